@@ -1,0 +1,1 @@
+"""From one mesh to the next: patches, indicators, marking and refinement."""

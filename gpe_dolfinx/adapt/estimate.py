@@ -1,0 +1,71 @@
+"""From the local energy decays to an estimate of the energy's error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import parallel
+from ..fem.energy import Energy, Iterate
+from ..fem.observables import nodal_peaks
+from ..fem.space import Space
+
+# The true error is about this multiple of the decays' sum, by dimension and for degree 1 or more:
+# patches overlap, which counts some of it twice, but each sees only one level of refinement.
+_CALIBRATION = {1: (4 / 3, 1.1), 2: (1.0, 1.0), 3: (1.0, 1.0)}
+
+
+@dataclass
+class Estimate:
+    indicators: np.ndarray  # each cell's share of the first two parts
+    discretisation: float
+    quadrature: float
+    iteration: float
+    round_off: float
+
+    @property
+    def total(self) -> float:
+        return self.discretisation + self.quadrature + self.iteration + self.round_off
+
+
+def estimate_error(
+    energy: Energy, iterate: Iterate, decays: np.ndarray, unfinished: float
+) -> Estimate:
+    """`decays` is NaN where a local step failed. Collective."""
+    space = energy.space
+    unresolved, quadrature = potential_errors(energy, iterate.cell_mass)
+    # Local steps fail only if V_h swings far below V, and then the cell must be refined.
+    failed = np.isnan(decays)
+    decays = np.where(failed, iterate.internal * iterate.cell_mass, decays)
+    discretisation = _CALIBRATION[space.dim][space.degree > 1] * decays + unresolved
+    return Estimate(
+        discretisation + quadrature,
+        parallel.total(space.comm, discretisation),
+        parallel.total(space.comm, quadrature),
+        unfinished,
+        iterate.round_off,
+    )
+
+
+def potential_errors(energy: Energy, cell_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The energy that each cell may be missing because the local steps see V_h and not V, and the
+    error of its quadrature.
+
+    The first is 2‖(V − V_h)u‖² in H⁻¹, where V − V_h has 2p or more zeros across the cell.
+    """
+    space, potential = energy.space, energy.potential
+    unresolved = potential.roughness * cell_mass
+    if unresolved.any():
+        unresolved *= space.volumes ** (2 / space.dim) * 4 / (np.pi * (2 * space.degree + 1)) ** 2
+    return unresolved, potential.error * cell_mass
+
+
+def quadrature_tolerances(space: Space, u: np.ndarray, allowance: float) -> np.ndarray:
+    """For each cell an error of V per unit volume, such that E's is about `allowance`. Collective.
+
+    Cells that hold little of the mass, being thinly filled or small, get more slack.
+    """
+    density = nodal_peaks(space, u)
+    density = np.maximum(density, 1e-3 * parallel.largest(space.comm, density))
+    masses = density * space.volumes
+    mass, cells = parallel.summed(space.comm, [masses.sum(), len(masses)])
+    return allowance / 2 * np.maximum(1, mass / cells / masses)

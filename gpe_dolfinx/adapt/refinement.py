@@ -1,0 +1,69 @@
+"""Plaza refinement of marked cells, and the exact embedding of a function in the refined space."""
+
+from functools import cache
+
+import dolfinx
+import numpy as np
+
+from ..fem.kernels import kernels
+from ..fem.meshes import balanced, input_positions
+from ..fem.reference import lagrange, midpoints
+from ..fem.space import cell_corners, cell_entities
+
+
+def refine(
+    mesh: dolfinx.mesh.Mesh, marked: np.ndarray, values: np.ndarray, degree: int
+) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    """Split all edges of the marked cells, and as many more as conformity needs. Collective.
+
+    `values` are a function's, of shape (cell, node, component). They come back for the new cells,
+    which are rebalanced if their load is uneven.
+    """
+    dim = mesh.topology.dim
+    fine, parents = _split(mesh, marked)
+    codes = np.empty(len(parents), dtype=np.int32)
+    kernels(dim, degree, values.shape[2]).call(
+        "locate_children", len(parents), cell_corners(fine), parents, cell_corners(mesh), codes
+    )
+    embedded = np.empty((len(parents), *values.shape[1:]))
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    kinds = np.bincount(codes)
+    for code, end in zip(np.flatnonzero(kinds), np.cumsum(kinds[kinds > 0]), strict=True):
+        children = order[end - kinds[code] : end]
+        coarse = values.take(parents[children], axis=0)
+        for c in range(values.shape[2]):
+            embedded[children, :, c] = coarse[:, :, c] @ _restriction(dim, degree, int(code)).T
+    return balanced(fine, embedded)
+
+
+@cache
+def _restriction(dim: int, degree: int, code: int) -> np.ndarray:
+    """From a cell's nodal values to those of the child that has this code."""
+    ends = np.reshape(np.unravel_index(code, (dim + 1,) * (2 * dim + 2)), (dim + 1, 2))
+    element = lagrange(dim, degree)
+    return element.at(element.nodes @ midpoints(ends))
+
+
+def refine_mesh(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> dolfinx.mesh.Mesh:
+    """`refine`, with no function to carry over."""
+    fine, _ = _split(mesh, marked)
+    return balanced(fine, np.empty((len(input_positions(fine)), 0)))[0]
+
+
+def _split(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    """The refined mesh, with every cell on its parent's rank, and these parents."""
+    dim = mesh.topology.dim
+    if dim == 1:
+        edges = np.flatnonzero(marked)
+    else:
+        edges = np.flatnonzero(np.bincount(cell_entities(mesh, 1)[marked].ravel()))
+    mesh.topology.create_connectivity(1, dim)
+    fine, parents, _ = dolfinx.mesh.refine(
+        mesh,
+        edges.astype(np.int32),
+        partitioner=None,
+        option=dolfinx.mesh.RefinementOption.parent_cell,
+    )
+    # The parents are listed in the order in which the cells were made, not in the mesh's.
+    positions = input_positions(fine)
+    return fine, np.asarray(parents if len(positions) else [], dtype=np.int32)[positions]

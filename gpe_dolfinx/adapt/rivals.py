@@ -1,0 +1,141 @@
+"""Making sure that no lower state hides in a well that the iterate has left empty.
+
+The flow and the indicators both weigh a region by the mass in it. A second well, a little deeper
+but badly resolved, gets no mass, and so no refinement, and the run would converge to an excited
+state. To see such wells we solve (H − λ + δ) z = f orthogonally to u, where H is the energy's
+Hessian and f is about 1 wherever V + β|u|² < μ. In a well whose own level lies Δ above λ, z is
+about 1/Δ, whatever u is there. So:
+
+- if the operator is not positive, this mesh has a lower state, and CG finds the way to it;
+- if the error indicators of z are not small beside ∫z in some well, the level of that well may be
+  wrong by more than Δ, and the well must be refined.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import parallel
+from ..fem.energy import Energy, Iterate
+from ..fem.reference import lagrange
+from ..fem.riesz import RieszSolver
+from ..fem.space import Space
+from .batched import source_errors
+from .estimate import potential_errors
+
+_TOLERANCE = 1e-4
+_MOST_STEPS = 1000
+
+
+class Rivals:
+    """The check for one iterate, which ignores states less than `slack` lower. Collective."""
+
+    def __init__(self, energy: Energy, iterate: Iterate, slack: float) -> None:
+        self._energy, self._iterate, self._slack = energy, iterate, slack
+        self._density = iterate.cell_mass / energy.space.volumes
+        floor = energy.potential.lowest + energy.beta * self._density
+        self._wavenumbers = np.sqrt(np.maximum(iterate.eigenvalue - 2 * floor, 0))
+
+    def possible(self) -> bool:
+        """Whether the thinly filled regions have room, in phase space, for a state."""
+        space, interaction = self._energy.space, self._iterate.interaction
+        # Repulsion spreads the mass over all wells, unless it is weak beside the tolerance.
+        share = math.sqrt(self._slack / interaction) if interaction > self._slack else 2.0
+        thin = self._density < share * parallel.largest(space.comm, self._density)
+        room = parallel.total(space.comm, (self._wavenumbers**space.dim * space.volumes)[thin])
+        return room > (0.2 if space.dim > 1 and share < 1 else 0.0)
+
+    def probe(
+        self, riesz: RieszSolver, lift: np.ndarray, must_stop: Callable[[], bool]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The most promising direction of descent, and flags on the cells that must be refined."""
+        space, iterate = self._energy.space, self._iterate
+        hessian, level = self._hessian(), iterate.eigenvalue - 2 * self._slack
+
+        def operator(z: np.ndarray) -> np.ndarray:
+            _, derivative, mass, _ = hessian.apply(z)
+            return derivative - level * mass
+
+        # The tilt reaches the modes that a symmetric source would miss.
+        centres = space.corners.mean(axis=1)
+        extent = [
+            parallel.largest(space.comm, x) - parallel.smallest(space.comm, x) for x in centres.T
+        ]
+        tilt = np.sin(1 + centres @ (np.sqrt([7, 3, 2])[: space.dim] / np.maximum(extent, 1e-300)))
+        source = (self._wavenumbers > 0) * (1 + np.nan_to_num(tilt) / 2)
+        load = _load(space, source)
+        z, solved = _conjugate_gradients(space, iterate, operator, load, riesz, must_stop)
+        if not solved:
+            return z, np.full(space.cell_count, True)
+        multiplier = space.dot(load - operator(z), iterate.u)
+        source = source[:, None] - multiplier * iterate.u[space.dofs, 0]
+        errors = source_errors(hessian, z, level, source, lift)
+        cell_mass = hessian.apply(z)[3]
+        errors = np.nan_to_num(errors, nan=np.inf) + sum(potential_errors(hessian, cell_mass))
+        return z, self._unresolved(errors, np.sqrt(np.abs(cell_mass) / space.volumes), centres)
+
+    def _hessian(self) -> Energy:
+        """A linear problem with the potential V + 3β|u|²."""
+        space, potential = self._energy.space, self._energy.potential
+        at_nodes = space.element.at(lagrange(space.dim, 2 * space.degree).nodes)
+        density = (self._iterate.u[space.dofs, 0] @ at_nodes.T) ** 2
+        values = potential.values + 3 * self._energy.beta * density
+        return Energy(space, replace(potential, values=values), 0.0, 0.0)
+
+    def _unresolved(self, errors: np.ndarray, z: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """Compare in boxes of the shortest wavelength, since no state is smaller than that."""
+        space = self._energy.space
+        length = 1 / parallel.largest(space.comm, self._wavenumbers)
+        box = np.unique(np.floor(centres / length), axis=0, return_inverse=True)[1].ravel()
+        volumes, worst = np.bincount(box, space.volumes), np.zeros(box.max(initial=-1) + 1)
+        np.maximum.at(worst, box, errors)
+        mean = np.maximum(np.bincount(box, z * space.volumes) / volumes, 1 / self._iterate.internal)
+        doubtful = np.bincount(box, errors) > np.maximum(volumes, length**space.dim) * mean / 4
+        return doubtful[box] & (errors >= 0.1 * worst[box])
+
+
+def _load(space: Space, source: np.ndarray) -> np.ndarray:
+    """(source, ·) for a source that is constant in each cell."""
+    shares = space.element.mass.sum(axis=1) * math.factorial(space.dim)
+    load = space.zeros()
+    load[:, 0] = np.bincount(
+        space.dofs.ravel(), np.outer(source * space.volumes, shares).ravel(), len(load)
+    )
+    space.add_up(load)[space.boundary] = 0
+    return load
+
+
+def _conjugate_gradients(
+    space: Space,
+    iterate: Iterate,
+    operator: Callable[[np.ndarray], np.ndarray],
+    load: np.ndarray,
+    riesz: RieszSolver,
+    must_stop: Callable[[], bool],
+) -> tuple[np.ndarray, bool]:
+    """The solution orthogonal to u and True; or a direction of negative curvature and False."""
+    z, direction, residual, last_residual = space.zeros(), space.zeros(), load, space.zeros()
+    first = last = np.inf
+    for _ in range(_MOST_STEPS):
+        residual = residual - space.dot(residual, iterate.u) * iterate.mass
+        w = riesz.solve(residual, 0.02)
+        w -= space.dot(w, iterate.mass) * iterate.u
+        size = space.dot(residual, w)
+        first = size if first == np.inf else first
+        if size <= _TOLERANCE**2 * first:
+            return z, True
+        direction = w + (size - space.dot(last_residual, w)) / last * direction
+        image = operator(direction)
+        curvature = space.dot(direction, image)
+        if curvature <= 0 or must_stop():
+            break
+        step = space.dot(residual, direction) / curvature
+        z, last_residual, last, residual = (
+            z + step * direction,
+            residual,
+            size,
+            residual - step * image,
+        )
+    return direction, False

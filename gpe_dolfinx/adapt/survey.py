@@ -1,0 +1,147 @@
+"""A look at the potential before solving, for what no solution on the first mesh would show.
+
+A well that falls between all samples is invisible to quadrature and to the indicators alike. So
+the first mesh is refined until a vertex lies in each such feature. Vertices outlive refinement,
+and the quadrature always samples them.
+"""
+
+import itertools
+
+import dolfinx
+import numpy as np
+
+from .. import parallel
+from ..errors import InputError
+from ..fem.quadrature import drawn_in
+from ..fem.reference import lagrange
+from ..fem.search import lattice, zoom
+from ..fem.space import cell_corners, points_in_cells
+from ..model.formula import Formula
+from ..model.potentials import Potential, unbounded_below
+from ..model.problem import Problem
+from .refinement import refine_mesh
+
+MAX_ADDED_CELLS = 500_000
+_SAMPLES = 2**20  # over the whole mesh, for a potential without a formula
+_MOST_PIECES = 50_000  # in the branch-and-bound search
+_BLOCK = 2000
+
+
+def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
+    """The mesh, refined where it hides features. Refuses a V unbounded below. Collective."""
+    potential, comm = problem.potential, mesh.comm
+    corners = drawn_in(cell_corners(mesh))
+    first_count = count = parallel.total(comm, len(corners))
+    with parallel.together(comm):
+        _check_bounded_below(potential, corners, problem.domain.bounds)
+    for _ in range(40):
+        hiding = np.zeros(len(corners), dtype=bool)
+        with parallel.together(comm):
+            for first in range(0, len(corners), _BLOCK):
+                block = slice(first, first + _BLOCK)
+                if potential.formula:
+                    hiding[block] = _hiding_by_ranges(
+                        potential.formula, corners[block], problem.domain.bounds
+                    )
+                else:
+                    hiding[block] = _hiding_by_samples(potential, corners[block], _SAMPLES / count)
+        if not parallel.anywhere(comm, hiding):
+            break
+        mesh = refine_mesh(mesh, hiding)
+        corners = drawn_in(cell_corners(mesh))
+        count = parallel.total(comm, len(corners))
+        if count > first_count + MAX_ADDED_CELLS:
+            raise InputError(
+                "the potential has so many narrow features that finding them takes more than the "
+                f"limit of {MAX_ADDED_CELLS:,} cells; give a first mesh that follows them"
+            )
+    return mesh
+
+
+def _check_bounded_below(potential: Potential, corners: np.ndarray, bounds: np.ndarray) -> None:
+    """Zoom in on the lowest values. Those of a bounded V level off."""
+    if not len(corners):
+        return
+    if formula := potential.formula:
+        if formula.ranges(bounds[:, :1], bounds[:, 1:], [formula.result])[0] > -np.inf:
+            return
+        lows = formula.ranges(corners.min(axis=1).T, corners.max(axis=1).T, [formula.result])[0, 0]
+        corners = corners[lows == -np.inf]
+    centres = potential.sample(corners.mean(axis=1).T)
+    rounds = list(itertools.islice(zoom(potential.sample, corners[np.argsort(centres)[:500]]), 30))
+    lows = np.fmin.accumulate([values for values, _ in rounds])
+    # The depth of a pole or a logarithm grows at least as much in the second half of the search.
+    with np.errstate(invalid="ignore"):
+        early, late = lows[2] - lows[10], lows[10] - lows[-1]
+        falling = (
+            (late > 0.2 * early)
+            & (late > 1e-4 * np.abs(lows[10]))
+            & (lows[16] - lows[-1] > 0.02 * late)
+        )
+    if (falling := falling | (lows[-1] == -np.inf)).any():
+        raise unbounded_below(rounds[-1][1][falling][0])
+
+
+def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Flag cells in which a step of the formula, such as a Gaussian or a comparison, goes far
+    beyond its values at the vertices. Interval arithmetic leads the way; a sample must confirm."""
+    hiding = np.zeros(len(corners), dtype=bool)
+    # Polynomials hide nothing, and waves and poles show in any few samples.
+    steps = [
+        n
+        for n, (step, degree) in enumerate(zip(formula.steps, formula.degrees(), strict=True))
+        if degree == np.inf and step.name not in ("+", "-", "*", "sin", "cos", "sqrt", "abs")
+    ]
+    if not steps:
+        return hiding
+    with np.errstate(invalid="ignore"):
+        low, high = formula.ranges(bounds[:, :1], bounds[:, 1:], steps)
+        at_vertices = np.array(formula.values(corners.transpose(2, 0, 1), steps))
+        least, most = at_vertices.min(axis=2), at_vertices.max(axis=2)
+        # Ranges can be far too wide, so a change that is large beside the step's size counts too.
+        size = np.maximum(np.abs(least), np.abs(most)).max(axis=1, keepdims=True)
+        significant = 1e-3 * np.minimum(high - low, np.maximum(size, 1))
+        margin = np.maximum(9 * (most - least), significant)
+        margin[~np.isfinite(high - low)[:, 0] & [formula.steps[n].name != "exp" for n in steps]] = (
+            np.inf
+        )
+        floor, ceiling = least - margin, most + margin
+
+        cells, pieces = np.arange(len(corners)), corners
+        for _ in range(36 * corners.shape[2]):
+            centres = np.array(formula.values(pieces.mean(axis=1).T, steps))
+            hiding[
+                cells[((centres < floor[:, cells]) | (centres > ceiling[:, cells])).any(axis=0)]
+            ] = True
+            low, high = formula.ranges(pieces.min(axis=1).T, pieces.max(axis=1).T, steps)
+            open_ = ((low < floor[:, cells]) | (high > ceiling[:, cells])).any(axis=0) & ~hiding[
+                cells
+            ]
+            if not open_.any():
+                break
+            # Along a jump that skirts a cell the pieces multiply without end; keep an even choice.
+            kept = np.flatnonzero(open_)[:: 1 + open_.sum() * len(steps) // _MOST_PIECES]
+            cells, pieces = np.repeat(cells[kept], 2), _bisected(pieces[kept])
+    return hiding
+
+
+def _bisected(simplices: np.ndarray) -> np.ndarray:
+    """Both halves of each simplex, cut across its longest edge."""
+    edges = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
+    lengths = ((simplices[:, edges[:, 0]] - simplices[:, edges[:, 1]]) ** 2).sum(axis=2)
+    rows, ends = np.arange(len(simplices))[:, None], edges[lengths.argmax(axis=1)]
+    halves = np.repeat(simplices[:, None], 2, axis=1)
+    halves[rows, [0, 1], ends] = simplices[rows, ends].mean(axis=1, keepdims=True)
+    return halves.reshape(-1, *simplices.shape[1:])
+
+
+def _hiding_by_samples(potential: Potential, corners: np.ndarray, samples: float) -> np.ndarray:
+    """Flag cells in which V strays from a smooth fit far more inside than at the vertices."""
+    dim = corners.shape[2]
+    places = lattice(dim, int(np.clip((samples * max(1, dim * (dim - 1))) ** (1 / dim), 8, 10**5)))
+    values = potential.sample(points_in_cells(corners, places))
+    values = np.where(np.isfinite(values), values, np.nan)
+    basis = np.linalg.qr(lagrange(dim, 4).at(places))[0]
+    misfit = np.abs(values - values @ basis @ basis.T)
+    at_vertices = misfit[:, places.max(axis=1) == 1].max(axis=1)
+    return misfit.max(axis=1) > 30 * at_vertices + 1e-7 * np.abs(values).max(axis=1)

@@ -1,0 +1,117 @@
+"""The command line's grammar."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import InputError, check_names, unknown
+from ..settings import CHOICES, OPTION_NAMES
+
+_COMMANDS = {
+    "solve": "solve a problem file or a built-in example",
+    "sweep": "solve for several values of one number, each started from the last",
+    "plot": "draw density, mesh and convergence from a saved run",
+    "examples": "list the built-in examples, or print one as a problem file",
+    "info": "show versions, the MPI library, and whether PETSc has hypre",
+}
+_OPTIONS = {
+    "method": (None, "accelerated (default), or the algorithms as published"),
+    "tol": ("T", "energy error wanted, relative to the larger of |E| and the kinetic energy"),
+    "degree": ("P", "polynomial degree: 1 to 8, or 1 to 4 in 3D"),
+    "theta": ("THETA", "share of the estimated error that is marked for refinement"),
+    "gamma": ("GAMMA", "leave a mesh when further steps gain less than this share of its gain"),
+    "max_dofs": ("N", "stop after the first level past N unknowns, such as 1e6"),
+    "max_seconds": ("S", "stop before S seconds are over"),
+    "indicator": (None, "how the patch steps are computed; the results agree"),
+    "refinement": (None, "uniform is for comparisons"),
+    "petsc": ("OPTIONS", "PETSc options for the Riesz solves, in quotes"),
+    "starts": ("N", "with rotation: how many starts to try"),
+    "seed": ("N", "with rotation: the seed of the starts"),
+}
+_FLAGS = {
+    "resume": "continue from the checkpoint in --out, if there is one",
+    "overwrite": "replace the run in --out",
+    "json": "print the result record and nothing else",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+    def parse_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+        words = list(sys.argv[1:] if args is None else args)
+        if words and not words[0].startswith("-"):
+            check_names("command", words[:1], _COMMANDS)
+        while "--petsc" in words[:-1]:  # its value begins with a dash, like another option
+            k = words.index("--petsc")
+            words[k : k + 2] = [f"--petsc={words[k + 1]}"]
+        arguments, extra = self.parse_known_args(words, namespace)
+        if extra and extra[0].startswith("--") and arguments.command in ("solve", "sweep"):
+            known = [_flag(name) for name in (*_OPTIONS, *_FLAGS, "set", "out")]
+            raise unknown("option", extra[0].partition("=")[0], known)
+        if extra:
+            self.error(f"unexpected argument '{extra[0]}'")
+        return arguments
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def number(text: str) -> float:
+    return float(text.replace("−", "-"))
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="gpe",
+        description="Ground states of the Gross-Pitaevskii equation.",
+        epilog="Exit status: 0 converged, 2 bad input, 3 stopped short of the tolerance, 1 otherwise.",
+    )
+    parser.add_argument("--version", action="version", version=f"gpe_dolfinx {__version__}")
+    group = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {
+        name: group.add_parser(name, help=text, description=text, allow_abbrev=False)
+        for name, text in _COMMANDS.items()
+    }
+    for command in (commands["solve"], commands["sweep"]):
+        command.add_argument(
+            "problem", metavar="PROBLEM", help="a problem file or an example's name"
+        )
+        for name, (metavar, text) in _OPTIONS.items():
+            kind = str.lower if name in CHOICES else str if name == "petsc" else number
+            metavar = metavar or "{" + ",".join(CHOICES[name]) + "}"
+            command.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
+        command.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="override beta, omega or a parameter",
+        )
+        command.add_argument(
+            "--out", metavar="DIR", help="save the run, with a checkpoint per level"
+        )
+        for name, text in _FLAGS.items():
+            command.add_argument(_flag(name), action="store_true", help=text)
+    commands["sweep"].add_argument("values", metavar="NAME=V1,V2,...", help="what to vary")
+    commands["plot"].add_argument(
+        "folder", metavar="DIR", help="a saved run; the pictures go there too"
+    )
+    commands["examples"].add_argument("name", metavar="NAME", nargs="?")
+    return parser
+
+
+def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that the command line gives."""
+    return {name: value for name in OPTION_NAMES if (value := getattr(arguments, name)) is not None}
+
+
+def split_assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals or not value.strip():
+        raise InputError(f"expected NAME=VALUE, not '{text}'")
+    return name.strip(), value

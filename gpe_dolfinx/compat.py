@@ -1,0 +1,46 @@
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11, found by feature and not by version."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+def ufl_domain(dim: int) -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_NAMES[dim], 1, shape=(dim,)))
+
+
+def create_mesh(comm: MPI.Comm, vertices: np.ndarray, cells: np.ndarray) -> dolfinx.mesh.Mesh:
+    """A mesh without ghost cells, in which every cell stays on the rank that passed it.
+
+    `cells` indexes the rows of all ranks' `vertices`, taken in rank order.
+    """
+
+    def stay(*_: Any) -> Any:
+        ranks = np.full((len(cells), 1), comm.rank, dtype=np.int32)
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
+
+    # By keyword, since the order of x and e changed.
+    return dolfinx.mesh.create_mesh(
+        comm,
+        cells=np.ascontiguousarray(cells, dtype=np.int64),
+        x=np.ascontiguousarray(vertices, dtype=np.float64),
+        e=ufl_domain(cells.shape[1] - 1),
+        partitioner=stay if comm.size > 1 else None,
+    )
+
+
+def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    dofmaps = getattr(type(mesh.geometry), "dofmaps", None)
+    return mesh.geometry.dofmaps[0] if isinstance(dofmaps, property) else mesh.geometry.dofmap
+
+
+def bind_form(compiled: Any, spaces: list, mesh: Any, coefficients: dict, constants: dict) -> Any:
+    """Attach a compiled form to one mesh and its data."""
+    return dolfinx.fem.create_form(compiled, spaces, mesh, {}, coefficients, constants)

@@ -1,0 +1,1 @@
+"""One mesh: spaces, forms, quadrature, the Riesz solver and observables."""

@@ -1,0 +1,1 @@
+"""Minimising the energy on one mesh."""

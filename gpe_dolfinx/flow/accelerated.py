@@ -1,0 +1,108 @@
+"""The accelerated flow: conjugate directions and exact line searches, in the metric a_u."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .base import Flow
+from .line import Line
+
+_RIESZ_TOLERANCE = 0.1
+_MOST_STEPS = 3000  # in one go
+_STEPS_PER_METRIC = 100
+
+
+class AcceleratedFlow(Flow):
+    _assembled_at: int | None = None  # the step at which the metric was last set up
+    _slowness = 1.0  # the largest ratio of the metric to the Hessian that the steps have shown
+
+    def choose_lift(self) -> np.ndarray:
+        """Shift V so that λ measures the state's own energies and not V's offset. Cells in which
+        that would make V negative get more."""
+        shift = 2 * self.iterate.internal - self.iterate.eigenvalue / 2
+        return np.maximum(shift, -self.energy.potential.lowest)
+
+    def cell_indicators(self, decay: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """Where β|u|² dominates, a step of τ = 1 overshoots and hides what refining would gain."""
+        return np.maximum(decay, predicted)
+
+    def polisher(self) -> "AcceleratedFlow":
+        return self
+
+    def relax(self) -> None:
+        gamma = self.settings.gamma
+        if self.energy.omega:  # vortices creep across plateaus, so a small decay says little
+            self._descend(lambda: 1e-3 * max(self.target, 1e-3 * gamma * self.gain), 1.0)
+        else:
+            self._descend(lambda: max(gamma * self.gain, 0.01 * self.target), 1.0)
+
+    def polish(self, accuracy: float) -> None:
+        """Go on until `accuracy` is all that is left, even along modes too slow to have shown."""
+        iterate = self.iterate
+        # Moving mass between distant wells costs little but interaction energy. A mode slower
+        # than this cannot hold more than `accuracy`.
+        slowest = max(0.1 * iterate.interaction, accuracy)
+        self._descend(
+            lambda: accuracy, max(iterate.internal / slowest, 1e3 if self.energy.omega else 1)
+        )
+
+    def search(self, direction: np.ndarray, worthwhile: float) -> bool:
+        """Take the best step along a direction that was found elsewhere, if it gains enough."""
+        line = Line(self.energy, self.iterate, self._tangent(direction))
+        step = line.best_step()
+        if line.decay(step) <= worthwhile:
+            return False
+        self.advance(line, step)
+        return True
+
+    def _tangent(self, v: np.ndarray) -> np.ndarray:
+        return v - self.energy.space.dot(self.iterate.mass, v) * self.iterate.u
+
+    def _metric_is_stale(self) -> bool:
+        if self._assembled_at is None:
+            return True
+        return self.energies[self._assembled_at] - self.energies[-1] > 0.2 * self.iterate.internal
+
+    def _descend(self, goal: Callable[[], float], hidden_slowness: float) -> None:
+        space = self.energy.space
+        direction = last_residual = space.zeros()
+        last_slope, steps, ratios = np.inf, [], []
+        for count in range(_MOST_STEPS + 1):
+            stale = self._metric_is_stale()
+            if stale or (self.energy.beta and count % _STEPS_PER_METRIC == _STEPS_PER_METRIC - 1):
+                self.lift = self.choose_lift()
+                self.riesz.assemble(self.energy, self.iterate.u, self.lift)
+                self._assembled_at = len(self.energies) - 1
+            if stale:
+                last_slope, steps, ratios = np.inf, [], []
+            residual = self.iterate.residual
+            w = self.riesz.solve(-residual, _RIESZ_TOLERANCE)
+            slope = -space.dot(residual, w)
+            self.unfinished = abs(slope) / 2 * max(4 * self._slowness, hidden_slowness)
+            if self.unfinished <= goal() or count == _MOST_STEPS or self.must_stop():
+                return
+            # Polak and Ribière's rule, which tolerates inexact solves and a changing metric.
+            ratio = max(0.0, (slope + space.dot(last_residual, w)) / last_slope)
+            direction = self._tangent(w + ratio * direction)
+            line = Line(self.energy, self.iterate, direction)
+            step = line.best_step()
+            at_round_off = space.dot(w, w) < 1e-27 * space.dot(self.iterate.u, self.iterate.u)
+            if at_round_off or not line.decay(step) > slope * 1e-3:
+                if ratio == 0 or at_round_off:  # the residual is noise, which hides nothing
+                    self.unfinished = abs(slope) * 2 * self._slowness
+                    return
+                last_slope, steps, ratios = np.inf, [], []
+                continue
+            self.advance(line, step)
+            last_residual, last_slope = residual, slope
+            steps.append(abs(step))
+            ratios.append(ratio)
+            if self.energies[-2] - self.energies[-1] < 1e-4 * self.iterate.internal:
+                self._slowness = max(self._slowness, _inverse_ritz_value(steps[-30:], ratios[-30:]))
+
+
+def _inverse_ritz_value(steps: list[float], ratios: list[float]) -> float:
+    """CG's coefficients form Lanczos's matrix for the Hessian relative to the metric."""
+    alpha, beta = np.array(steps), np.array(ratios[1:])
+    factor = np.diag(alpha**-0.5) + np.diag(np.sqrt(beta / alpha[:-1]), -1)
+    return float(1 / max(np.linalg.eigvalsh(factor @ factor.T)[0], 1e-12))

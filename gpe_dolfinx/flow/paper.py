@@ -1,0 +1,65 @@
+"""The paper's discrete gradient flow on one mesh: lines 4 to 11 of Algorithm 2."""
+
+import numpy as np
+
+from .. import parallel
+from .accelerated import AcceleratedFlow
+from .base import Flow
+from .line import Line
+
+_RIESZ_TOLERANCE = 0.01  # of the correction, so the step's decay is right to about 1e-4
+_MOST_HALVINGS = 50
+
+
+class PaperFlow(Flow):
+    _assembled = False
+
+    def choose_lift(self) -> np.ndarray:
+        """The paper assumes V ≥ 0."""
+        space = self.energy.space
+        lowest = parallel.smallest(space.comm, self.energy.potential.lowest)
+        return np.full(space.cell_count, max(0.0, -lowest))
+
+    def cell_indicators(self, decay: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return np.maximum(decay, 0)
+
+    def relax(self) -> None:
+        """The γ rule."""
+        while len(self.energies) < 2 or self._increment(1) > self.settings.gamma * self.gain:
+            if len(self.energies) > 1 and self.must_stop():
+                break
+            if not self.step():
+                self.unfinished = 0.0
+                return
+        ratio = (
+            self._increment(1) / (self._increment(2) or np.inf) if len(self.energies) > 2 else 0.5
+        )
+        self.unfinished = self._increment(1) * min(ratio, 0.99) / (1 - min(ratio, 0.99))
+
+    def allows_stop(self) -> bool:
+        """The ε rule."""
+        return self.gain <= self.target
+
+    def step(self) -> bool:
+        """One step, with τ halved until the energy falls. False if round-off is all that is left."""
+        iterate = self.iterate
+        if self.energy.beta or not self._assembled:
+            self.riesz.assemble(self.energy, iterate.u, self.lift, renew=False)
+            self._assembled = True
+        # λG(u) = u + w, and so G / a_u(G, G) = (u + w) / (1 + (u, w)).
+        w = self.riesz.solve(-iterate.residual, _RIESZ_TOLERANCE)
+        along = self.energy.space.dot(iterate.mass, w)
+        line = Line(self.energy, iterate, (w - along * iterate.u) / (1 + along))
+        for tau in 0.5 ** np.arange(_MOST_HALVINGS):
+            if line.decay(tau) > np.spacing(abs(self.energies[-1])):
+                self.advance(line, tau)
+                return True
+        return False
+
+    def polisher(self) -> AcceleratedFlow:
+        """A scout on a copy: it measures how far there is to go, and leaves the iterate alone."""
+        return AcceleratedFlow(self.energy, self.iterate, self.riesz, self.settings, self.must_stop)
+
+    def _increment(self, back: int) -> float:
+        """inc_N^n for back = 1."""
+        return self.energies[-back - 1] - self.energies[-back]

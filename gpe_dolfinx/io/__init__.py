@@ -1,0 +1,1 @@
+"""Files: problems, meshes and grids in; checkpoints, fields and plots out."""

@@ -1,0 +1,200 @@
+"""Problem files, and the built-in examples, which are problem files too."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from .. import parallel
+from ..errors import InputError, brief, check_names, finite_number, unknown, whole_number
+from ..examples import example_path, example_paths
+from ..model.domains import Box, Domain
+from ..model.expressions import parse_number
+from ..model.problem import Problem
+from ..model.units import Units
+from ..settings import CHOICES, OPTION_NAMES
+from .grid_files import read_grid
+from .mesh_files import read_mesh
+from .text import decode, plain, read_bytes
+
+FORMAT = 1
+MAX_BYTES = 2_000_000
+_KEYS = ("format", "beta", "omega", "potential", "parameters", "domain", "units", "solver")
+_UNIT_KEYS = [field.name for field in fields(Units)]
+
+
+def read_problem(
+    source: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, **overrides: float
+) -> Problem:
+    """The problem in a file, or the built-in example of this name. Collective.
+
+    Keywords override `beta`, `omega` or parameters. The file's [solver] table is not applied.
+    """
+    return ProblemFile(source, comm).problem(overrides)
+
+
+class ProblemFile:
+    """Rank 0 reads the files, and every rank gets the same content or the same error."""
+
+    def __init__(self, source: str | os.PathLike[str], comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._path, self._content = parallel.on_root(comm, lambda: _read(source))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The [solver] table."""
+        options = dict(self._content["solver"])
+        for name, value in options.items():
+            if name in CHOICES and isinstance(value, str):
+                options[name] = value.strip().lower()
+            elif name != "petsc":
+                options[name] = _numbers(value, {})
+        return options
+
+    def check_settable(self, name: str) -> None:
+        units = _UNIT_KEYS if "units" in self._content else []
+        check_names("name to set", [name], ["beta", "omega", *self._content["parameters"], *units])
+
+    def problem(self, overrides: Mapping[str, float]) -> Problem:
+        content = self._content
+        for name in overrides:
+            self.check_settable(name)
+        parameters: dict[str, float] = {}
+        for name, value in content["parameters"].items():
+            value = _numbers(overrides.get(name, value), parameters)
+            parameters[name] = finite_number(f"the parameter {name}", value)
+
+        def number(name: str, table: Mapping[str, Any]) -> Any:
+            return _numbers(overrides.get(name, table.get(name)), parameters)
+
+        units = None
+        if "units" in content:
+            stated = {
+                name: value
+                for name in _UNIT_KEYS
+                if (value := number(name, content["units"])) is not None
+            }
+            for field in fields(Units):
+                if field.default is MISSING and field.name not in stated:
+                    raise InputError(f"the [units] table needs {field.name}")
+            units = Units(**stated)
+        domain = parallel.on_root(self._comm, lambda: self._domain(parameters))
+        potential = parallel.on_root(self._comm, self._potential)
+        beta, omega = number("beta", content), number("omega", content)
+        return Problem(
+            domain,
+            potential,
+            beta,
+            0.0 if omega is None else omega,
+            parameters=parameters,
+            units=units,
+            comm=self._comm,
+        )
+
+    def _domain(self, parameters: Mapping[str, float]) -> Domain:
+        table = self._content["domain"]
+        kinds = [kind for kind in ("box", "polygon", "mesh") if kind in table]
+        if len(kinds) != 1:
+            raise InputError("the [domain] table needs exactly one of box, polygon and mesh")
+        if "holes" in table and kinds != ["polygon"]:
+            raise InputError("holes need a polygon; write the outline as one")
+        if kinds == ["mesh"]:
+            if "cells" in table:
+                raise InputError("cells does not apply to a mesh file, which is the first mesh")
+            return read_mesh(self._beside(table["mesh"]), table["mesh"])
+        table = {key: _numbers(value, parameters) for key, value in table.items()}
+        if kinds == ["box"]:
+            return Box(table["box"], table.get("cells"))
+        from ..model.polygons import Polygon  # only polygons need Shapely
+
+        return Polygon(table["polygon"], table.get("holes", ()), table.get("cells"))
+
+    def _potential(self) -> Any:
+        potential = self._content.get("potential", 0.0)
+        if not isinstance(potential, dict):
+            return potential
+        name = _table("potential", potential, ["file"]).get("file")
+        return read_grid(self._beside(name), str(name))
+
+    def _beside(self, name: Any) -> Path:
+        if not isinstance(name, str):
+            raise InputError(f"a file's name must be text in quotes, not {brief(name)}")
+        return self._path.parent / os.path.expanduser(name.strip().replace("\\", "/"))
+
+
+def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
+    path = Path(source)
+    if not os.path.exists(path) or (os.path.isdir(path) and str(source) in example_paths()):
+        if path.suffix or len(path.parts) > 1:
+            raise InputError(f"the problem file {path} does not exist")
+        path = example_path(str(source))
+    try:
+        content = _table("", _parse(decode(read_bytes(path, MAX_BYTES))), _KEYS)
+        if (version := whole_number("format", content.get("format", FORMAT), 1)) > FORMAT:
+            raise InputError(f"it has format {version}, which needs a newer gpe_dolfinx")
+        content["domain"] = _table(
+            "domain", content.get("domain", {}), ["box", "polygon", "holes", "mesh", "cells"]
+        )
+        content["solver"] = _table("solver", content.get("solver", {}), OPTION_NAMES)
+        if "units" in content:
+            content["units"] = _table("units", content["units"], _UNIT_KEYS)
+        if not isinstance(content.setdefault("parameters", {}), dict):
+            raise InputError("[parameters] must be a table")
+        for name in content["parameters"]:
+            if name.lower() in ("beta", "omega", "potential") and name not in ("Omega", "Beta"):
+                raise _misplaced(name, "parameters")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return path, content
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(plain(text))
+    except RecursionError:
+        raise InputError("its brackets are nested too deeply") from None
+    except ValueError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+        hint = "; write decimals with a point" if re.search(r"= *-?\d+,\d", line) else ""
+        raise InputError(
+            f"it is not valid TOML: {error}" + (f": {brief(line)}{hint}" if line else "")
+        ) from None
+
+
+def _table(name: str, table: Any, known: Any) -> dict[str, Any]:
+    """The table with its keys in lower case, all of them known."""
+    if not isinstance(table, dict):
+        raise InputError(f"[{name}] must be a table, not {brief(table)}")
+    result = {}
+    for written, value in table.items():
+        key = written.strip().lower().replace("-", "_")
+        if key in result:
+            raise InputError(f"'{key}' is given twice")
+        if key not in known:
+            if name and key in _KEYS:
+                raise _misplaced(key, name)
+            if not name and key in OPTION_NAMES:
+                raise InputError(f"'{key}' belongs in the [solver] table")
+            raise unknown(f"key in [{name}]" if name else "key", written, known)
+        result[key] = value
+    return result
+
+
+def _misplaced(key: str, table: str) -> InputError:
+    return InputError(f"'{key}' stands under [{table}]; move it above the first table")
+
+
+def _numbers(value: Any, parameters: Mapping[str, float], depth: int = 0) -> Any:
+    """Wherever a number stands, an expression such as "2*pi" may."""
+    if isinstance(value, list) and depth < 3:
+        return [_numbers(item, parameters, depth + 1) for item in value]
+    return parse_number(value, parameters) if isinstance(value, str) else value

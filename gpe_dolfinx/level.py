@@ -1,0 +1,148 @@
+"""The work on one mesh: flow, estimate the error, and verify before claiming convergence."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import parallel
+from .adapt import batched, submesh
+from .adapt.estimate import Estimate, estimate_error, quadrature_tolerances
+from .adapt.rivals import Rivals
+from .clock import Clock
+from .fem.energy import Energy, Iterate
+from .fem.projection import project
+from .fem.riesz import RieszSolver
+from .fem.space import Space
+from .flow.accelerated import AcceleratedFlow
+from .flow.base import Flow
+from .flow.paper import PaperFlow
+from .model.problem import Problem
+from .settings import Settings
+
+FLOWS: dict[str, Callable[..., Flow]] = {"accelerated": AcceleratedFlow, "paper": PaperFlow}
+LOCAL_STEPS = {"batched": batched.local_steps, "submesh": submesh.local_steps}
+_MOST_ESCAPES = 20  # to lower states, on one mesh
+
+
+@dataclass
+class Level:
+    energy: Energy
+    iterate: Iterate
+    estimate: Estimate
+    target: float  # the tolerance as an energy
+    converged: bool
+    doubtful: np.ndarray | None  # flags on cells that may hide a lower state
+    entry: dict[str, Any]  # in the record's `levels`
+
+
+def solve_level(
+    problem: Problem,
+    settings: Settings,
+    space: Space,
+    u: np.ndarray,
+    clock: Clock,
+    previous: dict[str, Any] | None,
+    energies: list[float] | None = None,
+) -> Level:
+    """`previous` is the last level's entry, and `energies` are this level's if it is resumed."""
+    with clock.phase("potential"):
+        allowance = _quadrature_allowance(problem, settings, previous)
+        potential = project(
+            problem.potential, space, lambda: quadrature_tolerances(space, u, allowance)
+        )
+        energy = Energy(space, potential, problem.beta, problem.omega)
+
+    def must_stop() -> bool:
+        return clock.stop_reason(space.comm) is not None
+
+    with clock.phase("flow"):
+        riesz = RieszSolver(space, settings.petsc, may_factorise=settings.method != "paper")
+    with closing(riesz):
+        with clock.phase("flow"):
+            flow = FLOWS[settings.method](
+                energy, energy.at(u), riesz, settings, must_stop, energies
+            )
+            flow.relax()
+        estimate, converged, doubtful = _estimate(flow, clock), False, None
+        if (
+            _meets_tolerance(flow, estimate, estimate.total - estimate.iteration)
+            and not must_stop()
+        ):
+            with clock.phase("verification"):
+                gain = flow.gain
+                estimate.iteration, doubtful = _verify(flow, estimate)
+            if flow.gain - gain > 0.1 * estimate.discretisation:  # the indicators are out of date
+                unfinished, estimate = estimate.iteration, _estimate(flow, clock)
+                estimate.iteration = unfinished
+            converged = doubtful is None and _meets_tolerance(flow, estimate, estimate.total)
+    entry = _entry(flow, estimate)
+    return Level(energy, flow.iterate, estimate, flow.target, converged, doubtful, entry)
+
+
+def _quadrature_allowance(
+    problem: Problem, settings: Settings, previous: dict[str, Any] | None
+) -> float:
+    """Well below the error that this level is likely to reach."""
+    if previous is None:  # the kinetic energy is at least that in the bounding box
+        least = np.sum((np.pi / np.ptp(problem.domain.bounds, axis=1)) ** 2) / 2
+        return float(least) * max(settings.tol, 1e-4)
+    expected = previous["error_estimate"] * 4.0**-settings.degree
+    share = 0.02 if problem.domain.dim > 1 else 1e-4  # in 1D accuracy is all but free
+    return share * max(settings.tol * previous["scale"], 0.1 * expected)
+
+
+def _estimate(flow: Flow, clock: Clock) -> Estimate:
+    with clock.phase("indicators"):
+        steps = LOCAL_STEPS[flow.settings.indicator](flow.energy, flow.iterate, flow.lift)
+        return estimate_error(
+            flow.energy, flow.iterate, flow.cell_indicators(*steps), flow.unfinished
+        )
+
+
+def _meets_tolerance(flow: Flow, estimate: Estimate, error: float) -> bool:
+    # While the state's shape is unresolved the estimate means little, however large E may be.
+    resolved = estimate.discretisation <= 0.1 * flow.iterate.internal
+    return error <= flow.target and resolved and flow.allows_stop()
+
+
+def _verify(flow: Flow, estimate: Estimate) -> tuple[float, np.ndarray | None]:
+    """Run the flow to its end, and look for lower states. Returns the error of the unfinished
+    iteration, and flags on the cells that need refining before anything can be claimed."""
+    space, polisher = flow.energy.space, flow.polisher()
+    accuracy = 0.05 * max(estimate.discretisation, estimate.round_off)
+    doubtful = np.zeros(space.cell_count, dtype=bool)
+    for _ in range(_MOST_ESCAPES):
+        polisher.polish(accuracy)
+        rivals = Rivals(flow.energy, polisher.iterate, slack=0.75 * flow.target)
+        if flow.energy.omega or not rivals.possible():
+            doubtful[:] = False
+            break
+        direction, doubtful = rivals.probe(polisher.riesz, polisher.lift, flow.must_stop)
+        if not polisher.search(direction, worthwhile=0.1 * flow.target):
+            break
+        doubtful[:] = True
+    unfinished = polisher.unfinished + (0.0 if polisher is flow else polisher.gain)
+    return unfinished, doubtful if parallel.anywhere(space.comm, doubtful) else None
+
+
+def _entry(flow: Flow, estimate: Estimate) -> dict[str, Any]:
+    space = flow.energy.space
+    cells = space.comm.allgather(space.cell_count)
+    parts = ("discretisation", "quadrature", "iteration", "round_off")
+    return {
+        "dofs": space.unknowns,
+        "cells": sum(cells),
+        "energy": float(flow.energies[-1]),
+        "error_estimate": float(estimate.total),
+        "error_parts": {name: float(getattr(estimate, name)) for name in parts},
+        "scale": float(flow.iterate.scale),
+        "steps": len(flow.energies) - 1,
+        "initial_energy": float(flow.energies[0]),
+        "energies": [float(value) for value in flow.energies[1:]],
+        "preconditioner": flow.riesz.preconditioner,
+        "linear_iterations": flow.riesz.iterations,
+        "imbalance": max(cells) * len(cells) / sum(cells),
+    }

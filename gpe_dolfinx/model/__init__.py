@@ -1,0 +1,1 @@
+"""What is solved: the problem, its domain, its potential and its units."""
