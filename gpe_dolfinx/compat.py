@@ -43,4 +43,7 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 
 def bind_form(compiled: Any, spaces: list, mesh: Any, coefficients: dict, constants: dict) -> Any:
     """Attach a compiled form to one mesh and its data."""
+    # 0.9 refuses data that the form does not use.
+    coefficients = {symbol: coefficients[symbol] for symbol in compiled.ufl_form.coefficients()}
+    constants = {symbol: constants[symbol] for symbol in compiled.ufl_form.constants()}
     return dolfinx.fem.create_form(compiled, spaces, mesh, {}, coefficients, constants)

@@ -35,6 +35,7 @@ class Level:
     target: float  # the tolerance as an energy
     converged: bool
     doubtful: np.ndarray | None  # flags on cells that may hide a lower state
+    preconditioner: str
     entry: dict[str, Any]  # in the record's `levels`
 
 
@@ -59,7 +60,7 @@ def solve_level(
         return clock.stop_reason(space.comm) is not None
 
     with clock.phase("flow"):
-        riesz = RieszSolver(space, settings.petsc, may_factorise=settings.method != "paper")
+        riesz = RieszSolver(space, settings.petsc)
     with closing(riesz):
         with clock.phase("flow"):
             flow = FLOWS[settings.method](
@@ -79,7 +80,16 @@ def solve_level(
                 estimate.iteration = unfinished
             converged = doubtful is None and _meets_tolerance(flow, estimate, estimate.total)
     entry = _entry(flow, estimate)
-    return Level(energy, flow.iterate, estimate, flow.target, converged, doubtful, entry)
+    return Level(
+        energy,
+        flow.iterate,
+        estimate,
+        flow.target,
+        converged,
+        doubtful,
+        riesz.preconditioner,
+        entry,
+    )
 
 
 def _quadrature_allowance(
@@ -142,7 +152,6 @@ def _entry(flow: Flow, estimate: Estimate) -> dict[str, Any]:
         "steps": len(flow.energies) - 1,
         "initial_energy": float(flow.energies[0]),
         "energies": [float(value) for value in flow.energies[1:]],
-        "preconditioner": flow.riesz.preconditioner,
         "linear_iterations": flow.riesz.iterations,
         "imbalance": max(cells) * len(cells) / sum(cells),
     }

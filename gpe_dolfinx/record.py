@@ -36,7 +36,7 @@ def make_record(
         "dofs": space.unknowns,
         "degree": space.degree,
         "ranks": space.comm.size,
-        "preconditioner": entry["preconditioner"],
+        "preconditioner": level.preconditioner,
         "warnings": wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable),
     }
     if problem.omega:

@@ -14,7 +14,7 @@ CHOICES = {
 MAX_DEGREE = {1: 8, 2: 8, 3: 4}
 
 # docs/performance.md has the measurements behind the accelerated method's defaults.
-_DEGREE = {1: 8, 2: 7, 3: 4}
+_DEGREE = {1: 8, 2: 6, 3: 4}
 _TOL = {1: 1e-10, 2: 1e-8, 3: 1e-5}
 _MAX_DOFS = {1: 1_000_000, 2: 5_000_000, 3: 2_000_000}
 _PAPER = {"degree": 1, "tol": 1e-8, "theta": 0.5, "gamma": 0.1, "max_dofs": 1_000_000}
@@ -53,7 +53,7 @@ def resolve_settings(options: Mapping[str, Any], dim: int) -> Settings:
     defaults = {
         "tol": _TOL[dim],
         "theta": 1 - 2 ** -(degree if dim < 3 else (degree + 1) / 2),
-        "gamma": 1e-3 if degree > 1 else 0.05,
+        "gamma": 0.2 * 4.0**-degree,
         "max_dofs": _MAX_DOFS[dim],
     }
     return Settings(**(defaults | given))

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 
 from . import parallel
+from .adapt.grading import Grading, refine_towards, too_small
 from .adapt.marking import doerfler
 from .adapt.refinement import refine, refine_mesh
 from .clock import Clock
@@ -50,6 +51,7 @@ def adaptive_flow(
     if history:
         resumed = history.pop()
         energies = [resumed["initial_energy"], *resumed["energies"]]
+    grading = Grading(enabled=(settings.method, settings.refinement) == ("accelerated", "adaptive"))
     del origin  # or its mesh would stay in memory
     while True:
         level = solve_level(
@@ -61,7 +63,8 @@ def adaptive_flow(
             return level, history, reason
 
         with clock.phase("marking"):
-            marked = _mark(settings, level)
+            marked, gently = _mark(settings, level)
+            depths = grading.depths(space, level.estimate.indicators, _goal(level))
         if reason := _obstacle(space, marked, clock, clock.seconds - began):
             return level, history, reason
 
@@ -69,7 +72,8 @@ def adaptive_flow(
         with clock.phase("refinement"):
             mesh, values = space.mesh, space.cell_values(level.iterate.u)
             del level, space, u
-            mesh, values = refine(mesh, marked, values, settings.degree)
+            mesh, values = refine(mesh, marked, values, settings.degree, gently)
+            mesh, values = refine_towards(mesh, depths, values, settings.degree)
         with clock.phase("space"):
             space = Space(mesh, settings.degree, values.shape[2])
             u, energies = space.from_cell_values(values), None
@@ -95,18 +99,27 @@ def _first_iterate(
     return space, u / peak
 
 
-def _mark(settings: Settings, level: Level) -> np.ndarray:
+def _goal(level: Level) -> float:
+    """The estimate that the last refinement aims at."""
+    return 0.6 * min(max(level.target, level.estimate.round_off / 2), 0.1 * level.iterate.internal)
+
+
+def _mark(settings: Settings, level: Level) -> tuple[np.ndarray, bool]:
+    """Flags on the cells to refine, and whether bisecting them is enough."""
     space, estimate = level.energy.space, level.estimate
     if settings.refinement == "uniform":
-        return np.full(space.cell_count, True)
-    theta, reducible = settings.theta, estimate.discretisation + estimate.quadrature
+        return np.full(space.cell_count, True), False
+    theta, gently = settings.theta, False
+    reducible = estimate.discretisation + estimate.quadrature
     if level.doubtful is not None and reducible <= level.target:
-        return level.doubtful
+        return level.doubtful, False
     if settings.method == "accelerated" and reducible > 0:
-        # Size the last step to just meet the tolerance. A marked cell keeps about 4^-p of its error.
-        goal = 0.6 * min(max(level.target, estimate.round_off / 2), 0.1 * level.iterate.internal)
-        theta = min(theta, max((1 - goal / reducible) / (1 - 4.0**-settings.degree), 0.2))
-    return doerfler(space.comm, estimate.indicators, theta)
+        # Size the last step to just meet the goal. The error goes as the cells' volume^(2p/d).
+        wanted, after_bisection = _goal(level) / reducible, 2 ** (-2 * space.degree / space.dim)
+        gently = wanted > 2 * after_bisection
+        kept = after_bisection if gently else 4.0**-space.degree
+        theta = min(theta, max((1 - wanted) / (1 - kept), 0.2))
+    return doerfler(space.comm, estimate.indicators, theta), gently
 
 
 def _stop_reason(settings: Settings, level: Level, history: History) -> str | None:
@@ -134,8 +147,7 @@ def _stop_reason(settings: Settings, level: Level, history: History) -> str | No
 def _obstacle(space: Space, marked: np.ndarray, clock: Clock, last_seconds: float) -> str | None:
     """Why the next level must not begin, if so."""
     comm, corners = space.comm, space.corners[marked]
-    sizes = np.abs(corners[:, 1] - corners[:, 0]).sum(axis=1)
-    if parallel.anywhere(comm, sizes < 1e-13 * np.abs(corners[:, 0]).sum(axis=1) + 1e-80):
+    if parallel.anywhere(comm, too_small(corners)):
         return "round-off"
     chosen, cells = parallel.summed(comm, [len(corners), space.cell_count])
     # Conformity about doubles the work that the marked cells cause, or triples it in 3D.

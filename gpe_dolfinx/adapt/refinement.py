@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import basix
 import dolfinx
 import numpy as np
 
@@ -12,15 +13,20 @@ from ..fem.space import cell_corners, cell_entities
 
 
 def refine(
-    mesh: dolfinx.mesh.Mesh, marked: np.ndarray, values: np.ndarray, degree: int
+    mesh: dolfinx.mesh.Mesh,
+    marked: np.ndarray,
+    values: np.ndarray,
+    degree: int,
+    gently: bool = False,
 ) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
-    """Split all edges of the marked cells, and as many more as conformity needs. Collective.
+    """Split all edges of the marked cells, or `gently` their longest, and as many more as
+    conformity needs. Collective.
 
     `values` are a function's, of shape (cell, node, component). They come back for the new cells,
     which are rebalanced if their load is uneven.
     """
     dim = mesh.topology.dim
-    fine, parents = _split(mesh, marked)
+    fine, parents = _split(mesh, marked, gently)
     codes = np.empty(len(parents), dtype=np.int32)
     kernels(dim, degree, values.shape[2]).call(
         "locate_children", len(parents), cell_corners(fine), parents, cell_corners(mesh), codes
@@ -50,13 +56,20 @@ def refine_mesh(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> dolfinx.mesh.Mes
     return balanced(fine, np.empty((len(input_positions(fine)), 0)))[0]
 
 
-def _split(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+def _split(
+    mesh: dolfinx.mesh.Mesh, marked: np.ndarray, gently: bool = False
+) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
     """The refined mesh, with every cell on its parent's rank, and these parents."""
     dim = mesh.topology.dim
     if dim == 1:
         edges = np.flatnonzero(marked)
     else:
-        edges = np.flatnonzero(np.bincount(cell_entities(mesh, 1)[marked].ravel()))
+        edges = cell_entities(mesh, 1)[marked]
+        if gently:
+            ends = cell_corners(mesh)[marked][:, basix.topology(lagrange(dim, 1).cell)[1]]
+            lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
+            edges = edges[lengths > 0.999 * lengths.max(axis=1, keepdims=True)]
+        edges = np.flatnonzero(np.bincount(edges.ravel()))
     mesh.topology.create_connectivity(1, dim)
     fine, parents, _ = dolfinx.mesh.refine(
         mesh,

@@ -3,7 +3,7 @@
 The flow and the indicators both weigh a region by the mass in it. A second well, a little deeper
 but badly resolved, gets no mass, and so no refinement, and the run would converge to an excited
 state. To see such wells we solve (H − λ + δ) z = f orthogonally to u, where H is the energy's
-Hessian and f is about 1 wherever V + β|u|² < μ. In a well whose own level lies Δ above λ, z is
+Hessian and f is about 1 wherever V + β|u|² < μ and u is small. In a well whose own level lies Δ above λ, z is
 about 1/Δ, whatever u is there. So:
 
 - if the operator is not positive, this mesh has a lower state, and CG finds the way to it;
@@ -25,7 +25,7 @@ from ..fem.space import Space
 from .batched import source_errors
 from .estimate import potential_errors
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 3e-4
 _MOST_STEPS = 1000
 
 
@@ -34,18 +34,21 @@ class Rivals:
 
     def __init__(self, energy: Energy, iterate: Iterate, slack: float) -> None:
         self._energy, self._iterate, self._slack = energy, iterate, slack
-        self._density = iterate.cell_mass / energy.space.volumes
-        floor = energy.potential.lowest + energy.beta * self._density
+        space = energy.space
+        density = iterate.cell_mass / space.volumes
+        floor = energy.potential.lowest + energy.beta * density
         self._wavenumbers = np.sqrt(np.maximum(iterate.eigenvalue - 2 * floor, 0))
+        # Repulsion fills every well that matters, unless it is weak beside the tolerance.
+        self._weak = iterate.interaction <= slack
+        share = 2.0 if self._weak else math.sqrt(slack / iterate.interaction)
+        thin = density < share * parallel.largest(space.comm, density)
+        self._suspect = thin & (self._wavenumbers > 0)
 
     def possible(self) -> bool:
         """Whether the thinly filled regions have room, in phase space, for a state."""
-        space, interaction = self._energy.space, self._iterate.interaction
-        # Repulsion spreads the mass over all wells, unless it is weak beside the tolerance.
-        share = math.sqrt(self._slack / interaction) if interaction > self._slack else 2.0
-        thin = self._density < share * parallel.largest(space.comm, self._density)
-        room = parallel.total(space.comm, (self._wavenumbers**space.dim * space.volumes)[thin])
-        return room > (0.2 if space.dim > 1 and share < 1 else 0.0)
+        space = self._energy.space
+        room = (self._wavenumbers**space.dim * space.volumes)[self._suspect]
+        return parallel.total(space.comm, room) > (0.0 if self._weak or space.dim == 1 else 0.2)
 
     def probe(
         self, riesz: RieszSolver, lift: np.ndarray, must_stop: Callable[[], bool]
@@ -64,7 +67,7 @@ class Rivals:
             parallel.largest(space.comm, x) - parallel.smallest(space.comm, x) for x in centres.T
         ]
         tilt = np.sin(1 + centres @ (np.sqrt([7, 3, 2])[: space.dim] / np.maximum(extent, 1e-300)))
-        source = (self._wavenumbers > 0) * (1 + np.nan_to_num(tilt) / 2)
+        source = self._suspect * (1 + np.nan_to_num(tilt) / 2)
         load = _load(space, source)
         z, solved = _conjugate_gradients(space, iterate, operator, load, riesz, must_stop)
         if not solved:
@@ -120,7 +123,7 @@ def _conjugate_gradients(
     first = last = np.inf
     for _ in range(_MOST_STEPS):
         residual = residual - space.dot(residual, iterate.u) * iterate.mass
-        w = riesz.solve(residual, 0.02)
+        w = riesz.solve(residual, 0.1)
         w -= space.dot(w, iterate.mass) * iterate.u
         size = space.dot(residual, w)
         first = size if first == np.inf else first

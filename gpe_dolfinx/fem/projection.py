@@ -122,10 +122,9 @@ def _improve(
                     potential, potential.sample, corners, 2 * space.degree, rule.line, panels
                 )
                 moments, errors = nested.integrate(tolerance[cells] * volume)
-                result.values[cells], result.error[cells] = (
-                    moments @ rule.from_moments,
-                    errors / volume,
-                )
+                nodes = lagrange(space.dim, 2 * space.degree).node_orders[nested.orders]
+                result.values[cells[:, None], nodes] = moments @ rule.from_moments
+                result.error[cells] = errors / volume
 
 
 def _blocks(count: int, width: int) -> list[slice]:

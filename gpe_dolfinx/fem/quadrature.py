@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from .reference import vertex_orders
+
 _INSET = 1e-11  # of the sentinels, and the precision to which jumps are found
 _PROBES = 17
 _BLOCK = 400_000  # numbers in the largest array
@@ -60,8 +62,27 @@ def drawn_in(corners: np.ndarray) -> np.ndarray:
     return corners - np.minimum(2e-15 * reach.max(axis=1), 0.01)[:, None, None] * spokes
 
 
+def _poles_to_apex(
+    probe: Callable[[np.ndarray], np.ndarray], corners: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Vertex orders that put a pole at the collapsed vertex, where the Jacobian cancels 1/r; and
+    flags on the cells that have one."""
+    dim, spokes = corners.shape[2], corners.mean(axis=1, keepdims=True) - corners
+    far, near, nearer = (
+        np.abs(probe((corners + t * spokes).transpose(2, 0, 1))) for t in (1e-3, 1e-6, 1e-9)
+    )
+    is_pole = (near > 10 * far) & (nearer > 10 * near) & (dim > 1)
+    with_apex = [list(vertex_orders(dim)[:, 1]).index(vertex) for vertex in range(dim + 1)]
+    poles = is_pole.any(axis=1)
+    return np.where(poles, np.take(with_apex, is_pole.argmax(axis=1)), 0), poles
+
+
 class NestedRule:
-    """Integrates over the reference simplex, with at most `panels` panels on any one line."""
+    """Integrates over the reference simplex, with at most `panels` panels on any one line.
+
+    Attributes:
+        orders: For each cell, the row of `vertex_orders` that gives the frame of its integrals.
+    """
 
     def __init__(
         self,
@@ -74,6 +95,10 @@ class NestedRule:
     ) -> None:
         """`probe` is `function` without its checks: a search may land right on a singularity."""
         self._function, self._probe = function, probe
+        self.orders, self._poles = _poles_to_apex(probe, corners)
+        corners = np.take_along_axis(
+            corners, vertex_orders(corners.shape[2])[self.orders, :, None], 1
+        )
         self._corners = corners.transpose(1, 2, 0)
         self._dim, self._degree, self._rule, self._panels = corners.shape[2], degree, rule, panels
 
@@ -132,25 +157,30 @@ class NestedRule:
         inset = np.minimum(_INSET, 1e-4 * length)  # enough to be on the right side of a cut
         t[:, 0], t[:, -1] = start + inset, end - inset
         remaining = self._dim - len(outer) - 1
-        weights = length[:, None] * rule.weights * (1 - t) ** remaining
+        jacobian = (1 - t) ** remaining
+        weights = length[:, None] * rule.weights * jacobian
         if remaining:
             count = len(rule.nodes)
             fixed = np.vstack([np.repeat(outer, count, axis=1), t.ravel()])
             values, errors = self._lines(
-                np.repeat(cells, count), fixed, np.repeat(tolerance / 4, count)
+                np.repeat(cells, count), fixed, (tolerance[:, None] / 4 / jacobian).ravel()
             )
             values = values.reshape(*t.shape, -1)
             inner_error = (weights * errors.reshape(t.shape)).sum(axis=1)
         else:
             values = self._function(self._points(cells, outer, [t]))[:, :, None]
             inner_error = np.zeros(len(cells))
+        tested = (legendre_at(t, self._degree) * weights[:, :, None]).transpose(0, 2, 1) @ values
+        at_pole = self._poles[cells] & (end == 1) & (len(outer) == 0)
+        if at_pole.any():  # judge the product with the Jacobian, and not at the pole itself
+            values[at_pole] *= ((1 - t) / length[:, None])[at_pole, :, None] ** remaining
+            values[at_pole, -1] = rule.misfits[1, :-1] @ values[at_pole, :-1] / -rule.misfits[1, -1]
         misfit = np.abs(rule.misfits @ values).sum(axis=1).max(axis=1)
         # What round-off and the sentinels' larger inset put into the misfit of a smooth function.
         drift = np.abs(values[:, [0, -1]] - values[:, [1, -2]]).max(axis=(1, 2)) / rule.nodes[1]
         noise = np.minimum(2 * inset / length, 1e-6) * drift
         noise += 1e-14 * np.abs(values[:, 1:-1]).max(axis=(1, 2))
         own_error = length * (1 - start) ** remaining * np.maximum(misfit - noise, 0)
-        tested = (legendre_at(t, self._degree) * weights[:, :, None]).transpose(0, 2, 1) @ values
         return tested.reshape(len(cells), -1), own_error, inner_error
 
     def _cuts(

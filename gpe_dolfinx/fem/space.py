@@ -44,6 +44,12 @@ def points_in_cells(corners: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(corners.transpose(2, 0, 1)) @ barycentric.T
 
 
+def _added_up(vector: dolfinx.la.Vector) -> np.ndarray:
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array
+
+
 class Space:
     """Continuous P_degree functions that vanish on the boundary. Its methods are collective."""
 
@@ -67,12 +73,18 @@ class Space:
         )
 
     def _boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each as a cell and one of its sides."""
+        """Each as a cell and one of its sides.
+
+        We count each facet's cells, since in 1D DOLFINx takes the ends of a rank's part for ends
+        of the domain.
+        """
         facets = cell_entities(self.mesh, self.dim - 1)
-        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        exterior = np.zeros(facets.max(initial=0) + 1, dtype=bool)
-        exterior[dolfinx.mesh.exterior_facet_indices(self.mesh.topology)] = True
-        return np.divmod(np.flatnonzero(exterior[facets]), self.dim + 1)
+        counts = np.bincount(facets.ravel())
+        if self.comm.size > 1:
+            shared = dolfinx.la.vector(self.mesh.topology.index_map(self.dim - 1))
+            shared.array[: len(counts)] = counts
+            counts = _added_up(shared)
+        return np.divmod(np.flatnonzero((counts == 1).take(facets)), self.dim + 1)
 
     def _boundary_nodes(self) -> np.ndarray:
         cells, sides = self.boundary_facets
@@ -91,9 +103,7 @@ class Space:
         """Sum the ranks' contributions to shared nodes, in place."""
         if self.comm.size > 1:
             self._buffer.array[:] = u.ravel()
-            self._buffer.scatter_reverse(dolfinx.la.InsertMode.add)
-            self._buffer.scatter_forward()
-            u.reshape(-1)[:] = self._buffer.array
+            u.reshape(-1)[:] = _added_up(self._buffer)
         return u
 
     def update_ghosts(self, u: np.ndarray) -> np.ndarray:

@@ -1,0 +1,74 @@
+"""Refining several times at once towards point singularities.
+
+At a re-entrant corner a refinement only takes about 60% off the error, at any degree. Without this
+short cut a tight tolerance would need twenty levels, each solved in full to move a few cells.
+"""
+
+import math
+
+import dolfinx
+import numpy as np
+
+from .. import parallel
+from ..fem.space import Space, cell_corners
+from .refinement import refine
+
+Point = tuple[float, ...]
+_LEAST_SHARE = 0.02  # of the whole estimate, in the cells around a vertex
+_SLOWEST_SMOOTH_RATE = 0.1  # by which refining shrinks that error if u is smooth there
+_DEEPEST = 8
+
+
+class Grading:
+    """Watches, from level to level, the vertices at which the error gathers."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._before: dict[Point, tuple[float, int]] = {}  # the error, and how often we refined
+
+    def depths(self, space: Space, indicators: np.ndarray, goal: float) -> dict[Point, int]:
+        """Singular vertices, and how many more refinements than one they deserve. Collective."""
+        if not self._enabled or space.degree < 3:  # at low degree the error is spread anyway
+            return {}
+        before, self._before = self._before, {}
+        peaks = _peaks(space, indicators)
+        for point, error in peaks.items():
+            depth = 1
+            if point in before:
+                rate = (error / before[point][0]) ** (1 / before[point][1])
+                if _SLOWEST_SMOOTH_RATE < rate < 0.8:
+                    depth = math.ceil(math.log(goal / len(peaks) / 2 / error) / math.log(rate))
+            self._before[point] = (error, int(np.clip(depth, 1, _DEEPEST)))
+        return {point: depth - 1 for point, (_, depth) in self._before.items() if depth > 1}
+
+
+def _peaks(space: Space, indicators: np.ndarray) -> dict[Point, float]:
+    """The vertices whose cells hold much of the error, and more than their neighbours' do."""
+    vertices = space.dofs[:, : space.dim + 1]
+    errors, outdone = space.zeros(), space.zeros()
+    errors[:, 0] = np.bincount(vertices.ravel(), np.repeat(indicators, space.dim + 1), len(errors))
+    errors = space.add_up(errors)[:, 0][vertices]
+    outdone[vertices[errors < errors.max(axis=1, keepdims=True)]] = 1
+    peak = space.add_up(outdone)[:, 0][vertices] == 0
+    peak &= errors > _LEAST_SHARE * parallel.total(space.comm, indicators)
+    found = dict(zip(map(tuple, space.corners[peak].tolist()), errors[peak].tolist(), strict=True))
+    return {point: error for part in space.comm.allgather(found) for point, error in part.items()}
+
+
+def refine_towards(
+    mesh: dolfinx.mesh.Mesh, depths: dict[Point, int], values: np.ndarray, degree: int
+) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    """Refine the cells around each point as often as `depths` says. Collective."""
+    for done in range(max(depths.values(), default=0)):
+        corners = cell_corners(mesh)
+        marked = np.zeros(len(corners), dtype=bool)
+        for point in (point for point, depth in depths.items() if depth > done):
+            marked |= (corners == point).all(axis=2).any(axis=1)
+        mesh, values = refine(mesh, marked & ~too_small(corners), values, degree)
+    return mesh, values
+
+
+def too_small(corners: np.ndarray) -> np.ndarray:
+    """Flag the cells whose vertices double precision could hardly tell apart if they were split."""
+    sizes = np.abs(corners[:, 1] - corners[:, 0]).sum(axis=1)
+    return sizes < 1e-13 * np.abs(corners[:, 0]).sum(axis=1) + 1e-80

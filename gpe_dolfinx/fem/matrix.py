@@ -1,0 +1,130 @@
+"""The matrix of a_u, as PETSc gets it.
+
+Boundary nodes are left out, and the nodes inside cells are eliminated cell by cell. The real and
+imaginary parts of a function share the one real matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import parallel
+from .energy import Energy
+from .space import Space
+
+_BLOCK = 200_000  # matrix entries at a time
+
+
+class MetricMatrix:
+    """Its methods are collective. Whoever creates it must destroy `petsc`.
+
+    Attributes:
+        nodes: The node of each of this rank's rows.
+        width: How many of a cell's nodes are not eliminated; they come first.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space, interior = space, space.element.interior
+        self.width = space.element.size - interior
+        self._dofs = np.ascontiguousarray(space.dofs[:, : self.width])
+        self._numbers, owned = space.number(self._dofs)
+        kept = np.flatnonzero(self._numbers >= 0)  # owned nodes come before ghosts
+        self.nodes, self.size = kept[:owned], int(parallel.total(space.comm, owned))
+        local = np.full(len(self._numbers), -1, dtype=np.int32)
+        local[kept] = np.arange(len(kept))
+        self._rows = local.take(self._dofs)
+        self._starts, self._columns = self._pattern(len(kept))
+        self.petsc = self._allocate(kept)
+        self._inverse = np.empty((space.cell_count, interior, interior))
+        self._extension = np.empty((space.cell_count, interior, self.width))
+
+    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray) -> None:
+        space, n, values = self._space, self.width, np.zeros(len(self._columns))
+        step = 8 * max(1, _BLOCK // space.element.size**2 // 8)
+        for start in range(0, space.cell_count, step):
+            block = slice(start, min(start + step, space.cell_count))
+            A = energy.metric_matrices(u, lift, block.start, block.stop)
+            if space.element.interior:
+                self._inverse[block] = np.linalg.inv(A[:, n:, n:])
+                self._extension[block] = -self._inverse[block] @ A[:, n:, :n]
+                A = A[:, :n, :n] + A[:, :n, n:] @ self._extension[block]
+            pattern = self._starts, self._columns
+            space.kernels.call("add_matrices", len(A), n, self._rows[block], A, *pattern, values)
+        if self.petsc.assembled:
+            self.petsc.zeroEntries()
+        starts, columns = (
+            a.astype(PETSc.IntType, copy=False) for a in (self._starts, self._columns)
+        )
+        self.petsc.setValuesLocalIJV(
+            starts, columns, values, True, np.arange(len(starts) - 1, dtype=starts.dtype)
+        )
+        self.petsc.assemble()
+
+    def solve(self, f: np.ndarray, solve_rows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Solve a_u(w, ·) = f, given a solver for this matrix."""
+        space, inside = self._space, self._space.dofs[:, self.width :]
+        if inside.shape[1]:
+            f_inside, passed_on = f[inside], space.zeros()
+            shares = self._extension.transpose(0, 2, 1) @ f_inside
+            for c in range(space.components):
+                passed_on[:, c] = np.bincount(self._dofs.ravel(), shares[:, :, c].ravel(), len(f))
+            f = f + space.add_up(passed_on)
+        w = space.zeros()
+        for c in range(space.components if self.size else 0):
+            w[:, c][self.nodes] = solve_rows(f[:, c][self.nodes])
+        space.update_ghosts(w)
+        if inside.shape[1]:
+            w[inside] = self._inverse @ f_inside + self._extension @ w[self._dofs]
+        return w
+
+    def linear_embedding(self) -> Any:
+        """A new PETSc matrix that maps P1 functions to these rows."""
+        space, vertices = self._space, self._space.dim + 1
+        numbers, count = space.number(space.dofs[:, :vertices])
+        place = np.zeros(len(numbers), dtype=np.int64)
+        place[self._dofs.ravel()] = np.arange(self._dofs.size)
+        cells, nodes = np.divmod(place[self.nodes], self.width)
+        weights = space.element.nodes[nodes]
+        columns = np.where(weights > 1e-12, numbers[space.dofs[cells, :vertices]], -1)
+        sizes = ((len(cells), self.size), (count, PETSc.DECIDE))
+        matrix = PETSc.Mat().createAIJ(sizes, nnz=(vertices, vertices), comm=space.comm)
+        if len(cells):
+            rows = self._numbers[self.nodes, None]
+            matrix.setValuesRCV(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType), weights)
+        matrix.assemble()
+        return matrix
+
+    def _pattern(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        def couple(counters: np.ndarray, columns: np.ndarray | None) -> None:
+            if self._space.kernels.call(
+                "couple", *self._rows.shape, self._rows, size, counters, columns
+            ):
+                raise MemoryError("no memory for the matrix's pattern")
+
+        starts = np.zeros(size + 1, dtype=np.int64)
+        couple(starts[1:], None)
+        starts = np.cumsum(starts)
+        columns = np.empty(starts[-1], dtype=np.int32)
+        couple(starts.copy(), columns)
+        return starts, columns
+
+    def _allocate(self, kept: np.ndarray) -> Any:
+        space, owned = self._space, len(self.nodes)
+        lengths, remote = space.zeros(), space.zeros()
+        lengths[kept, 0] = np.diff(self._starts)
+        # Columns ascend, so a row that reaches another rank's node ends with one.
+        remote[kept, 0] = self._columns[self._starts[1:] - 1] >= owned
+        lengths, remote = (
+            space.add_up(a)[self.nodes, 0].astype(PETSc.IntType) for a in (lengths, remote)
+        )
+        widths = np.minimum(lengths, owned), np.minimum(lengths * (remote > 0), self.size - owned)
+        sizes = ((owned, self.size),) * 2
+        matrix = PETSc.Mat().createAIJ(sizes, nnz=widths if owned else 0, comm=space.comm)
+        numbering = PETSc.LGMap().create(self._numbers[kept].astype(PETSc.IntType), comm=space.comm)
+        matrix.setLGMap(numbering, numbering)
+        numbering.destroy()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        return matrix
