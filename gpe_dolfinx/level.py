@@ -24,7 +24,7 @@ from .settings import Settings
 
 FLOWS: dict[str, Callable[..., Flow]] = {"accelerated": AcceleratedFlow, "paper": PaperFlow}
 LOCAL_STEPS = {"batched": batched.local_steps, "submesh": submesh.local_steps}
-_MOST_ESCAPES = 20  # to lower states, on one mesh
+_MOST_ROUNDS = 20  # of verification on one mesh
 
 
 @dataclass
@@ -72,12 +72,7 @@ def solve_level(
             _meets_tolerance(flow, estimate, estimate.total - estimate.iteration)
             and not must_stop()
         ):
-            with clock.phase("verification"):
-                gain = flow.gain
-                estimate.iteration, doubtful = _verify(flow, estimate)
-            if flow.gain - gain > 0.1 * estimate.discretisation:  # the indicators are out of date
-                unfinished, estimate = estimate.iteration, _estimate(flow, clock)
-                estimate.iteration = unfinished
+            estimate, doubtful = _verify(flow, estimate, clock)
             converged = doubtful is None and _meets_tolerance(flow, estimate, estimate.total)
     entry = _entry(flow, estimate)
     return Level(
@@ -96,20 +91,18 @@ def _quadrature_allowance(
     problem: Problem, settings: Settings, previous: dict[str, Any] | None
 ) -> float:
     """Well below the error that this level is likely to reach."""
+    share = 0.02 if problem.domain.dim > 1 else 1e-4  # in 1D accuracy is all but free
     if previous is None:  # the kinetic energy is at least that in the bounding box
         least = np.sum((np.pi / np.ptp(problem.domain.bounds, axis=1)) ** 2) / 2
-        return float(least) * max(settings.tol, 1e-4)
+        return share * float(least) * max(settings.tol, 1e-3)
     expected = previous["error_estimate"] * 4.0**-settings.degree
-    share = 0.02 if problem.domain.dim > 1 else 1e-4  # in 1D accuracy is all but free
     return share * max(settings.tol * previous["scale"], 0.1 * expected)
 
 
 def _estimate(flow: Flow, clock: Clock) -> Estimate:
     with clock.phase("indicators"):
-        steps = LOCAL_STEPS[flow.settings.indicator](flow.energy, flow.iterate, flow.lift)
-        return estimate_error(
-            flow.energy, flow.iterate, flow.cell_indicators(*steps), flow.unfinished
-        )
+        decays = flow.indicators(LOCAL_STEPS[flow.settings.indicator])
+        return estimate_error(flow.energy, flow.iterate, decays, flow.unfinished)
 
 
 def _meets_tolerance(flow: Flow, estimate: Estimate, error: float) -> bool:
@@ -118,24 +111,42 @@ def _meets_tolerance(flow: Flow, estimate: Estimate, error: float) -> bool:
     return error <= flow.target and resolved and flow.allows_stop()
 
 
-def _verify(flow: Flow, estimate: Estimate) -> tuple[float, np.ndarray | None]:
-    """Run the flow to its end, and look for lower states. Returns the error of the unfinished
-    iteration, and flags on the cells that need refining before anything can be claimed."""
-    space, polisher = flow.energy.space, flow.polisher()
-    accuracy = 0.05 * max(estimate.discretisation, estimate.round_off)
-    doubtful = np.zeros(space.cell_count, dtype=bool)
-    for _ in range(_MOST_ESCAPES):
-        polisher.polish(accuracy)
-        rivals = Rivals(flow.energy, polisher.iterate, slack=0.75 * flow.target)
-        if flow.energy.omega or not rivals.possible():
-            doubtful[:] = False
-            break
-        direction, doubtful = rivals.probe(polisher.riesz, polisher.lift, flow.must_stop)
-        if not polisher.search(direction, worthwhile=0.1 * flow.target):
-            break
-        doubtful[:] = True
-    unfinished = polisher.unfinished + (0.0 if polisher is flow else polisher.gain)
-    return unfinished, doubtful if parallel.anywhere(space.comm, doubtful) else None
+def _verify(flow: Flow, estimate: Estimate, clock: Clock) -> tuple[Estimate, np.ndarray | None]:
+    """Run the flow to its end, and look for lower states. Returns the new estimate, and flags on
+    the cells that need refining before anything can be claimed."""
+    space, polisher, estimated_at = flow.energy.space, flow.polisher(), flow.gain
+    doubtful = np.full(space.cell_count, True)
+    for _ in range(_MOST_ROUNDS):
+        with clock.phase("verification"):
+            polisher.polish(0.05 * max(estimate.discretisation, estimate.round_off))
+        if flow.gain - estimated_at > 0.1 * estimate.discretisation:  # the indicators are stale
+            estimate, estimated_at = _estimate(flow, clock), flow.gain
+            if polisher.unfinished > 0.2 * estimate.discretisation:
+                continue
+        with clock.phase("verification"):
+            rivals = Rivals(flow.energy, polisher.iterate, slack=0.75 * flow.target)
+            if flow.energy.omega or not rivals.possible():
+                doubtful[:] = False
+                break
+            direction, unresolved = rivals.probe(polisher.riesz, polisher.lift, flow.must_stop)
+            if not polisher.search(direction, worthwhile=0.1 * flow.target):
+                doubtful = unresolved
+                break
+    estimate.iteration = polisher.unfinished
+    if polisher is not flow:
+        estimate.iteration += polisher.gain
+        if _has_wide_cells(flow):
+            sharper = _estimate(polisher, clock).discretisation
+            estimate.discretisation = max(estimate.discretisation, sharper)
+    return estimate, doubtful if parallel.anywhere(space.comm, doubtful) else None
+
+
+def _has_wide_cells(flow: Flow) -> bool:
+    """Whether a part of the mass lies in cells so wide that a_u's gradient term does not lead."""
+    space, iterate = flow.energy.space, flow.iterate
+    stiffness = space.degree**2 * space.volumes ** (-2 / space.dim)
+    wide = flow.energy.metric_norm(iterate, flow.lift) > stiffness
+    return parallel.total(space.comm, iterate.cell_mass[wide]) > 1e-4
 
 
 def _entry(flow: Flow, estimate: Estimate) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..fem.space import Space
 
 # The true error is about this multiple of the decays' sum, by dimension and for degree 1 or more:
 # patches overlap, which counts some of it twice, but each sees only one level of refinement.
-_CALIBRATION = {1: (4 / 3, 1.1), 2: (1.0, 0.85), 3: (1.0, 1.0)}
+_CALIBRATION = {1: (4 / 3, 1.1), 2: (0.8, 0.85), 3: (1.6, 1.3)}
 
 
 @dataclass

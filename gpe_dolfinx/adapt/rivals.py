@@ -11,6 +11,7 @@ about 1/Δ, whatever u is there. So:
   wrong by more than Δ, and the well must be refined.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,8 +20,9 @@ import numpy as np
 
 from .. import parallel
 from ..fem.energy import Energy, Iterate
-from ..fem.reference import lagrange
+from ..fem.quadrature import drawn_in
 from ..fem.riesz import RieszSolver
+from ..fem.search import zoom
 from ..fem.space import Space
 from .batched import source_errors
 from .estimate import potential_errors
@@ -36,7 +38,7 @@ class Rivals:
         self._energy, self._iterate, self._slack = energy, iterate, slack
         space = energy.space
         density = iterate.cell_mass / space.volumes
-        floor = energy.potential.lowest + energy.beta * density
+        floor = _bottoms(energy, iterate.eigenvalue / 2) + energy.beta * density
         self._wavenumbers = np.sqrt(np.maximum(iterate.eigenvalue - 2 * floor, 0))
         # Repulsion fills every well that matters, unless it is weak beside the tolerance.
         self._weak = iterate.interaction <= slack
@@ -82,9 +84,7 @@ class Rivals:
     def _hessian(self) -> Energy:
         """A linear problem with the potential V + 3β|u|²."""
         space, potential = self._energy.space, self._energy.potential
-        at_nodes = space.element.at(lagrange(space.dim, 2 * space.degree).nodes)
-        density = (self._iterate.u[space.dofs, 0] @ at_nodes.T) ** 2
-        values = potential.values + 3 * self._energy.beta * density
+        values = potential.values + 3 * self._energy.repulsion(self._iterate.u)
         return Energy(space, replace(potential, values=values), 0.0, 0.0)
 
     def _unresolved(self, errors: np.ndarray, z: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -94,9 +94,21 @@ class Rivals:
         box = np.unique(np.floor(centres / length), axis=0, return_inverse=True)[1].ravel()
         volumes, worst = np.bincount(box, space.volumes), np.zeros(box.max(initial=-1) + 1)
         np.maximum.at(worst, box, errors)
-        mean = np.maximum(np.bincount(box, z * space.volumes) / volumes, 1 / self._iterate.internal)
+        mean = np.bincount(box, z * space.volumes) / volumes
         doubtful = np.bincount(box, errors) > np.maximum(volumes, length**space.dim) * mean / 4
         return doubtful[box] & (errors >= 0.1 * worst[box])
+
+
+def _bottoms(energy: Energy, mu: float) -> np.ndarray:
+    """V's least value in each cell, sought out where a steep well may dip below μ between samples."""
+    potential = energy.potential
+    bottoms, spread = potential.lowest.copy(), potential.values.max(axis=1) - potential.lowest
+    steep = np.flatnonzero((mu < bottoms) & (bottoms < mu + spread / 2))
+    with parallel.together(energy.space.comm):
+        for cells in np.split(steep, range(500, len(steep), 500)):
+            search = zoom(potential.exact.sample, drawn_in(energy.space.corners[cells]))
+            bottoms[cells] = np.fmin(bottoms[cells], next(itertools.islice(search, 5, None))[0])
+    return bottoms
 
 
 def _load(space: Space, source: np.ndarray) -> np.ndarray:

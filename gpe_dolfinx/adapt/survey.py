@@ -25,6 +25,8 @@ MAX_ADDED_CELLS = 500_000
 _SAMPLES = 2**20  # over the whole mesh, for a potential without a formula
 _MOST_PIECES = 50_000  # in the branch-and-bound search
 _BLOCK = 2000
+# These make no narrow feature of their own, or none that a few samples would miss.
+_PLAIN = ("+", "-", "*", "sin", "cos", "sqrt", "abs", "min", "max", "where")
 
 
 def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
@@ -85,12 +87,11 @@ def _check_bounded_below(potential: Potential, corners: np.ndarray, bounds: np.n
 def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Flag cells in which a step of the formula, such as a Gaussian or a comparison, goes far
     beyond its values at the vertices. Interval arithmetic leads the way; a sample must confirm."""
-    hiding = np.zeros(len(corners), dtype=bool)
-    # Polynomials hide nothing, and waves and poles show in any few samples.
+    formula, hiding = formula.with_switches(), np.zeros(len(corners), dtype=bool)
     steps = [
         n
         for n, (step, degree) in enumerate(zip(formula.steps, formula.degrees(), strict=True))
-        if degree == np.inf and step.name not in ("+", "-", "*", "sin", "cos", "sqrt", "abs")
+        if degree == np.inf and step.name not in _PLAIN
     ]
     if not steps:
         return hiding
@@ -142,6 +143,15 @@ def _hiding_by_samples(potential: Potential, corners: np.ndarray, samples: float
     values = potential.sample(points_in_cells(corners, places))
     values = np.where(np.isfinite(values), values, np.nan)
     basis = np.linalg.qr(lagrange(dim, 4).at(places))[0]
-    misfit = np.abs(values - values @ basis @ basis.T)
-    at_vertices = misfit[:, places.max(axis=1) == 1].max(axis=1)
-    return misfit.max(axis=1) > 30 * at_vertices + 1e-7 * np.abs(values).max(axis=1)
+    vertices, floor = places.max(axis=1) == 1, 1e-7 * np.abs(values).max(axis=1)
+    cells, trimmed, factors = np.arange(len(corners)), values, (1.5, 2, 3, 5, 10)
+    for factor in factors:  # fit again without the outliers, or a spike would lift the vertices too
+        fit = trimmed @ basis @ basis.T
+        misfit = np.abs(values[cells] - fit)
+        worst = misfit.max(axis=1)
+        suspect = worst > factor * misfit[:, vertices].max(axis=1) + floor[cells]
+        outlier = misfit > 3 * np.median(
+            misfit[:, :: 1 + len(places) // 500], axis=1, keepdims=True
+        )
+        trimmed, cells = np.where(outlier, fit, values[cells])[suspect], cells[suspect]
+    return np.isin(np.arange(len(corners)), cells)

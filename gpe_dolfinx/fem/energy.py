@@ -9,6 +9,7 @@ from .. import parallel
 from ..errors import SolverError
 from .kernels import Struct
 from .projection import ProjectedPotential
+from .reference import lagrange
 from .space import Space
 
 
@@ -54,7 +55,7 @@ class Iterate:
 
 
 class Energy:
-    """E restricted to a space. Its methods are collective, except `metric_matrices`."""
+    """E restricted to a space. Its methods are collective, except those that work cell by cell."""
 
     def __init__(
         self, space: Space, potential: ProjectedPotential, beta: float, omega: float
@@ -109,6 +110,12 @@ class Energy:
         matrices = np.empty((end - start, size, size))
         self.space.kernels.call("metric", self.cells, u, lift, start, end, matrices)
         return matrices
+
+    def repulsion(self, u: np.ndarray) -> np.ndarray:
+        """β|u|² in each cell, at the nodes that hold V."""
+        space = self.space
+        table = space.element.at(lagrange(space.dim, 2 * space.degree).nodes).T
+        return self.beta * sum((part[space.dofs] @ table) ** 2 for part in u.T)
 
     def metric_norm(self, iterate: Iterate, lift: np.ndarray) -> float:
         """a_u(u, u), with V raised by `lift`."""

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import parallel
+from ..errors import InputError
 from .energy import Energy
 from .space import Space
 
@@ -35,7 +36,7 @@ class MetricMatrix:
         local = np.full(len(self._numbers), -1, dtype=np.int32)
         local[kept] = np.arange(len(kept))
         self._rows = local.take(self._dofs)
-        self._starts, self._columns = self._pattern(len(kept))
+        self._starts, self._columns, self._places = self._pattern(len(kept))
         self.petsc = self._allocate(kept)
         self._inverse = np.empty((space.cell_count, interior, interior))
         self._extension = np.empty((space.cell_count, interior, self.width))
@@ -50,8 +51,8 @@ class MetricMatrix:
                 self._inverse[block] = np.linalg.inv(A[:, n:, n:])
                 self._extension[block] = -self._inverse[block] @ A[:, n:, :n]
                 A = A[:, :n, :n] + A[:, :n, n:] @ self._extension[block]
-            pattern = self._starts, self._columns
-            space.kernels.call("add_matrices", len(A), n, self._rows[block], A, *pattern, values)
+            rows, places = self._rows[block], self._places[block]
+            space.kernels.call("add_matrices", len(A), n, rows, A, places, self._starts, values)
         if self.petsc.assembled:
             self.petsc.zeroEntries()
         starts, columns = (
@@ -96,19 +97,22 @@ class MetricMatrix:
         matrix.assemble()
         return matrix
 
-    def _pattern(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        def couple(counters: np.ndarray, columns: np.ndarray | None) -> None:
-            if self._space.kernels.call(
-                "couple", *self._rows.shape, self._rows, size, counters, columns
-            ):
+    def _pattern(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows' starts, their columns, and where along them the cells' entries belong."""
+
+        def couple(*outputs: np.ndarray | None) -> None:
+            if self._space.kernels.call("couple", *self._rows.shape, self._rows, size, *outputs):
                 raise MemoryError("no memory for the matrix's pattern")
 
-        starts = np.zeros(size + 1, dtype=np.int64)
-        couple(starts[1:], None)
-        starts = np.cumsum(starts)
+        lengths = np.zeros(size + 1, dtype=np.int64)
+        couple(lengths[1:], None, None, None)
+        if parallel.largest(self._space.comm, lengths) > np.iinfo(np.uint16).max:
+            raise InputError("the mesh has a vertex with thousands of cells around it")
+        starts = np.cumsum(lengths)
         columns = np.empty(starts[-1], dtype=np.int32)
-        couple(starts.copy(), columns)
-        return starts, columns
+        places = np.empty((*self._rows.shape, self.width), dtype=np.uint16)
+        couple(starts.copy(), starts, columns, places)
+        return starts, columns, places
 
     def _allocate(self, kept: np.ndarray) -> Any:
         space, owned = self._space, len(self.nodes)

@@ -24,6 +24,7 @@ _BUDGET = 3e9  # evaluations that an attempt after the first may need at worst
 
 @dataclass
 class ProjectedPotential:
+    exact: Potential
     values: np.ndarray  # (cell, node of P_2p)
     lowest: np.ndarray  # the smallest sample of V in each cell
     error: np.ndarray  # of the cell's integrals of V, per unit volume
@@ -76,7 +77,7 @@ def project(
 ) -> ProjectedPotential:
     """Project V, aiming in each cell at an error per unit volume of `tolerance()`. Collective."""
     element, count = lagrange(space.dim, 2 * space.degree), space.cell_count
-    result = ProjectedPotential(np.empty((count, element.size)), *np.zeros((3, count)))
+    result = ProjectedPotential(potential, np.empty((count, element.size)), *np.zeros((3, count)))
     if potential.polynomial_degree <= element.degree:
         with parallel.together(space.comm):
             for block in _blocks(count, element.size):
@@ -125,6 +126,7 @@ def _improve(
                 nodes = lagrange(space.dim, 2 * space.degree).node_orders[nested.orders]
                 result.values[cells[:, None], nodes] = moments @ rule.from_moments
                 result.error[cells] = errors / volume
+                result.lowest[cells] = np.minimum(result.lowest[cells], nested.lowest)
 
 
 def _blocks(count: int, width: int) -> list[slice]:

@@ -82,6 +82,7 @@ class NestedRule:
 
     Attributes:
         orders: For each cell, the row of `vertex_orders` that gives the frame of its integrals.
+        lowest: The least value seen in each cell.
     """
 
     def __init__(
@@ -100,6 +101,7 @@ class NestedRule:
             corners, vertex_orders(corners.shape[2])[self.orders, :, None], 1
         )
         self._corners = corners.transpose(1, 2, 0)
+        self.lowest = np.full(len(corners), np.inf)
         self._dim, self._degree, self._rule, self._panels = corners.shape[2], degree, rule, panels
 
     def integrate(self, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,6 +172,7 @@ class NestedRule:
         else:
             values = self._function(self._points(cells, outer, [t]))[:, :, None]
             inner_error = np.zeros(len(cells))
+            np.minimum.at(self.lowest, cells, values.min(axis=(1, 2)))
         tested = (legendre_at(t, self._degree) * weights[:, :, None]).transpose(0, 2, 1) @ values
         at_pole = self._poles[cells] & (end == 1) & (len(outer) == 0)
         if at_pole.any():  # judge the product with the Jacobian, and not at the pole itself

@@ -19,6 +19,8 @@ _AMG_OPTIONS = {
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": "4",
+        "pc_hypre_boomeramg_agg_nl": "1",
+        "pc_hypre_boomeramg_no_CF": "",
     },
     "gamg": {"pc_gamg_coarse_eq_limit": "500", "pc_gamg_eigenvalues": "0.1,2"},
 }

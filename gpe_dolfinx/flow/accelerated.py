@@ -1,10 +1,11 @@
 """The accelerated flow: conjugate directions and exact line searches, in the metric a_u."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
-from .base import Flow
+from .base import Flow, LocalSteps
 from .line import Line
 
 _RIESZ_TOLERANCE = 0.1
@@ -22,12 +23,30 @@ class AcceleratedFlow(Flow):
         shift = 2 * self.iterate.internal - self.iterate.eigenvalue / 2
         return np.maximum(shift, -self.energy.potential.lowest)
 
-    def cell_indicators(self, decay: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """Where β|u|² dominates, a step of τ = 1 overshoots and hides what refining would gain."""
-        return np.maximum(decay, predicted)
+    def indicators(self, local_steps: LocalSteps) -> np.ndarray:
+        """The paper's local steps, with V shifted in each cell to bring a_u close to the Hessian.
+
+        Where cells are larger than the wavelength, plain a_u is so stiff that a step sees only a
+        fraction of the error; and where β|u|² dominates, τ = 1 overshoots, so the decay's
+        prediction counts if it is larger.
+        """
+        energy, repulsion = self.energy, self.energy.repulsion(self.iterate.u)
+        # The Hessian has 2β|u|² more than a_u has, but not for changes of the phase.
+        extra = 0.0 if energy.omega else 2 * reduce(np.minimum, repulsion.T)
+        lowest = reduce(np.minimum, (energy.potential.values + repulsion).T)
+        lift = np.maximum(
+            extra - self.iterate.eigenvalue / 2, -np.maximum(lowest, energy.potential.lowest)
+        )
+        return local_steps(energy, self.iterate, lift).max(axis=0)
 
     def polisher(self) -> "AcceleratedFlow":
         return self
+
+    def offer_metric(self, lift: np.ndarray) -> None:
+        """Keep the metric that the solver holds, with this lift, if it is nearly as good as ours."""
+        ours, offered = (self.energy.metric_norm(self.iterate, x) for x in (self.lift, lift))
+        if offered < 3 * ours:
+            self.lift, self._assembled_at = lift, 0
 
     def relax(self) -> None:
         gamma = self.settings.gamma

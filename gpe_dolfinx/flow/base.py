@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from .accelerated import AcceleratedFlow
 
 
+# From the energy, the iterate and a lift to each cell's decay and its first-order prediction.
+LocalSteps = Callable[[Energy, Iterate, np.ndarray], np.ndarray]
+
+
 class Flow(ABC):
     """The flow on one mesh. Its methods are collective.
 
@@ -65,8 +69,8 @@ class Flow(ABC):
         """The flow that is run to the end before convergence is claimed."""
 
     @abstractmethod
-    def cell_indicators(self, decay: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """From the local steps' energy decays and their first-order predictions."""
+    def indicators(self, local_steps: LocalSteps) -> np.ndarray:
+        """The energy that refining each cell would gain; NaN where the local step failed."""
 
     def allows_stop(self) -> bool:
         """A condition for ending the run, beyond the error estimate."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import parallel
 from .accelerated import AcceleratedFlow
-from .base import Flow
+from .base import Flow, LocalSteps
 from .line import Line
 
 _RIESZ_TOLERANCE = 0.01  # of the correction, so the step's decay is right to about 1e-4
@@ -20,8 +20,9 @@ class PaperFlow(Flow):
         lowest = parallel.smallest(space.comm, self.energy.potential.lowest)
         return np.full(space.cell_count, max(0.0, -lowest))
 
-    def cell_indicators(self, decay: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        return np.maximum(decay, 0)
+    def indicators(self, local_steps: LocalSteps) -> np.ndarray:
+        """ΔE(κ), equation (18)."""
+        return np.maximum(local_steps(self.energy, self.iterate, self.lift)[0], 0)
 
     def relax(self) -> None:
         """The γ rule."""
@@ -58,7 +59,12 @@ class PaperFlow(Flow):
 
     def polisher(self) -> AcceleratedFlow:
         """A scout on a copy: it measures how far there is to go, and leaves the iterate alone."""
-        return AcceleratedFlow(self.energy, self.iterate, self.riesz, self.settings, self.must_stop)
+        scout = AcceleratedFlow(
+            self.energy, self.iterate, self.riesz, self.settings, self.must_stop
+        )
+        if self._assembled:
+            scout.offer_metric(self.lift)
+        return scout
 
     def _increment(self, back: int) -> float:
         """inc_N^n for back = 1."""

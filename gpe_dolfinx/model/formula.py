@@ -117,6 +117,16 @@ class Formula:
                         results.pop(k, None)
         return [results[n] for n in wanted]
 
+    def with_switches(self) -> "Formula":
+        """The same steps, followed by the comparisons that min, max and abs make silently."""
+        zero = len(self.steps)
+        switches = [
+            Step("<", (*arguments, zero)[:2])
+            for name, arguments, _ in self.steps
+            if name in ("min", "max", "abs")
+        ]
+        return Formula([*self.steps, Step("number"), *switches], zero + len(switches))
+
     def degrees(self) -> list[float]:
         """Each step's degree as a polynomial; infinite where it is not known to be one."""
         degrees: list[float] = []

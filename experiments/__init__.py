@@ -1,0 +1,1 @@
+"""Studies built on the public API. `python -m experiments` runs them all."""

@@ -1,0 +1,189 @@
+"""Seeded random problems of the hard kinds. Each returns a problem and its true energy."""
+
+import numpy as np
+import ufl
+from spectral import ground_energy
+
+import gpe_dolfinx as gpe
+
+
+def log_uniform(random, low, high):
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+
+def some_beta(random, most=1e3):
+    return log_uniform(random, 1, most) * int(random.integers(2))
+
+
+def edges(low, high, *features, count=16):
+    """Even elements, and for each (place, width) a ladder of them that closes in on the place."""
+    points = [np.linspace(low, high, count + 1)]
+    for place, width in features:
+        steps = width * 2.0 ** np.arange(-1, np.log2((high - low) / count / width)) if width else []
+        points += [[place], place + np.array(steps), place - np.array(steps)]
+    return np.clip(np.concatenate(points), low, high)
+
+
+def in_1d(text, V, grid, beta=0.0):
+    return gpe.Problem(gpe.box((grid.min(), grid.max())), text, beta), ground_energy(V, grid, beta)
+
+
+def jump_1d(random):
+    a, b = np.sort(random.uniform(-0.9, 0.9, 2)).tolist()
+    height, beta = log_uniform(random, 10, 1e5) * int(random.choice([-1, 1])), some_beta(random)
+    grid = edges(-1, 1, (a, 1e-2), (b, 1e-2))
+    return in_1d(f"{height} * ({a} < x < {b})", lambda x: height * ((a < x) & (x < b)), grid, beta)
+
+
+def singular_1d(random):
+    place, strength = random.uniform(-0.5, 0.5), log_uniform(random, 0.1, 30)
+    grid = edges(-1, 1, (place, 1e-4))
+    # Cut off, so that the reference's elements can follow it.
+    text = f"{strength} / ((x - {place})^2 + 1e-8)^0.25"
+    return in_1d(text, lambda x: strength / ((x - place) ** 2 + 1e-8) ** 0.25, grid)
+
+
+def oscillating_1d(random):
+    k, height, beta = random.uniform(30, 150), log_uniform(random, 10, 3e3), some_beta(random)
+    text = f"20 * x^2 + {height} * sin({k} * x)"
+    return in_1d(text, lambda x: 20 * x**2 + height * np.sin(k * x), edges(-1, 1, count=60), beta)
+
+
+def narrow_1d(random):
+    """A narrow well far out in the trap's tail, which may or may not hold the ground state."""
+    place, width = random.uniform(-6, 6), log_uniform(random, 1e-4, 1e-2)
+    depth = random.uniform(0.3, 5) / width
+
+    def V(x):
+        return x**2 / 2 - depth * np.exp(-(((x - place) / width) ** 2))
+
+    text = f"x^2 / 2 - {depth} * exp(-((x - {place}) / {width})^2)"
+    potential = text if random.integers(2) else lambda x: V(x[0])
+    return in_1d(potential, V, edges(-8, 8, (place, width)))
+
+
+def strong_1d(random):
+    beta = log_uniform(random, 1e3, 1e5)
+    reach = random.uniform(0.5, 1.5) * (1.5 * beta) ** (1 / 3)
+    grid = edges(-reach, reach, (-reach, 0.05), (reach, 0.05), count=70)
+    return in_1d("x^2 / 2", lambda x: x**2 / 2, grid, beta)
+
+
+def _two_wells(random, stiffest):
+    """Far apart, of unlike widths, and with levels that differ by 1e-7 to 1e-2."""
+    places, stiffness = (
+        (random.uniform(-5, -2), random.uniform(2, 5)),
+        log_uniform(random, 2, stiffest),
+    )
+    step = (2 - stiffness) / 2 + log_uniform(random, 1e-7, 1e-2) * int(random.choice([-1, 1]))
+
+    def V(x):
+        return np.minimum(2 * (x - places[0]) ** 2, stiffness**2 * (x - places[1]) ** 2 / 2 + step)
+
+    text = f"min(2 * (x - {places[0]})^2, {stiffness**2 / 2} * (x - {places[1]})^2 + {step})"
+    parabola = np.polynomial.Polynomial.fromroots
+    kinks = (
+        2 * parabola([places[0]] * 2) - stiffness**2 / 2 * parabola([places[1]] * 2) - step
+    ).roots()
+    features = [(kink, 0) for kink in kinks.real] + [(places[1], 0.3 / stiffness**0.5)]
+    return text, V, edges(-10, 10, *features, count=20)
+
+
+def two_wells_1d(random):
+    return in_1d(*_two_wells(random, 1000), beta=some_beta(random, 10) * 0.1)
+
+
+def two_wells_2d(random):
+    text, V, grid = _two_wells(random, 30)
+    problem = gpe.Problem(gpe.box((-10, 10), (-5, 5)), text + " + 2 * y^2")
+    return problem, ground_energy(V, grid) + 1
+
+
+def scaled_2d(random):
+    """A trap in a domain of size 1e-3 to 1e3, away from the origin and with V shifted."""
+    length = log_uniform(random, 1e-4, 1e2)
+    centre, shift, beta = 30 * length, random.uniform(-30, 30), some_beta(random, 300)
+    box = gpe.box(*[(centre - 9 * length, centre + 9 * length)] * 2)
+    text = f"(((x - {centre})^2 + (y - {centre})^2) / {2 * length**2} + {shift}) / {length**2}"
+    energy = ground_energy(lambda r: r**2 / 2, edges(0, 9), beta, dim=2)
+    return gpe.Problem(box, text, beta), (energy + shift) / length**2
+
+
+def _radial(random, dim, profile, V, grid, beta=0.0):
+    """A round problem, off the mesh's centre, whose state dies out before the box's wall."""
+    centre = random.uniform(-0.5, 0.5, dim)
+    radius = (
+        "sqrt(" + " + ".join(f"({x} - {c})^2" for x, c in zip("xyz", centre, strict=False)) + ")"
+    )
+    problem = gpe.Problem(gpe.box(*[(-8, 8)] * dim), profile.replace("R", radius), beta)
+    return problem, ground_energy(V, grid, beta, dim=dim)
+
+
+def disc_2d(random):
+    radius, depth, beta = (
+        random.uniform(0.5, 3),
+        log_uniform(random, 10, 300),
+        some_beta(random, 10),
+    )
+    grid = edges(0, 7.5, (radius, 0.05))
+    return _radial(
+        random, 2, f"-{depth} * (R < {radius})", lambda r: -depth * (r < radius), grid, beta
+    )
+
+
+def narrow_2d(random):
+    width = log_uniform(random, 1e-3, 3e-2)
+    depth = random.uniform(-1, 1.5) / width**2
+    return _radial(
+        random,
+        2,
+        f"R^2 / 2 - {depth} * exp(-(R / {width})^2)",
+        lambda r: r**2 / 2 - depth * np.exp(-((r / width) ** 2)),
+        edges(0, 7.5, (0, width)),
+    )
+
+
+def singular_2d(random, dim=2):
+    charge, beta = log_uniform(random, 0.1, 10), some_beta(random, 30)
+    return _radial(
+        random, dim, f"R^2 / 2 + {charge} / R", lambda r: r**2 / 2 + charge / r, edges(0, 7.5), beta
+    )
+
+
+def singular_3d(random):
+    return singular_2d(random, dim=3)
+
+
+def strong_2d(random):
+    beta = log_uniform(random, 1e3, 1e5)
+    reach = (4 * beta / np.pi) ** 0.25 + 4
+    energy = ground_energy(lambda r: r**2 / 2, edges(0, reach, count=40), beta, dim=2)
+    return gpe.Problem(gpe.box(*[(-reach, reach)] * 2), "r^2 / 2", beta), energy
+
+
+def oscillating_2d(random):
+    """Manufactured: u = sin(πx) sin(πy) exp(g) is positive and solves the equation with μ = 0."""
+    (m, n), beta = random.integers(8, 30, 2).tolist(), some_beta(random)
+    size = random.uniform(0.02, 0.3)
+
+    def u(x, y, lib):
+        g = size * lib.cos(m * np.pi * x) * lib.cos(n * np.pi * y)
+        return lib.sin(np.pi * x) * lib.sin(np.pi * y) * lib.exp(g)
+
+    t, w = np.polynomial.legendre.leggauss(400)
+    density, weights = u((t[:, None] + 1) / 2, (t + 1) / 2, np) ** 2, np.outer(w, w) / 4
+    mass = np.sum(weights * density)
+
+    def V(x):
+        state = u(x[0], x[1], ufl)
+        return ufl.div(ufl.grad(state)) / (2 * state) - beta * state**2 / mass
+
+    energy = -beta / 2 * np.sum(weights * density**2) / mass**2
+    return gpe.Problem(gpe.box((0, 1), (0, 1)), V, beta), energy
+
+
+KINDS = [
+    *(jump_1d, singular_1d, oscillating_1d, narrow_1d, strong_1d, two_wells_1d),
+    *(two_wells_2d, scaled_2d, disc_2d, narrow_2d, singular_2d, strong_2d, oscillating_2d),
+    singular_3d,
+]
