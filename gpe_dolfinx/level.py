@@ -34,7 +34,7 @@ class Level:
     estimate: Estimate
     target: float  # the tolerance as an energy
     converged: bool
-    doubtful: np.ndarray | None  # flags on cells that may hide a lower state
+    doubtful: np.ndarray | None  # flags on cells that may hide a lower state, if that is known
     preconditioner: str
     entry: dict[str, Any]  # in the record's `levels`
 
@@ -73,7 +73,8 @@ def solve_level(
             and not must_stop()
         ):
             estimate, doubtful = _verify(flow, estimate, clock)
-            converged = doubtful is None and _meets_tolerance(flow, estimate, estimate.total)
+            alone = doubtful is not None and not parallel.anywhere(space.comm, doubtful)
+            converged = alone and _meets_tolerance(flow, estimate, estimate.total)
     entry = _entry(flow, estimate)
     return Level(
         energy,
@@ -112,10 +113,9 @@ def _meets_tolerance(flow: Flow, estimate: Estimate, error: float) -> bool:
 
 
 def _verify(flow: Flow, estimate: Estimate, clock: Clock) -> tuple[Estimate, np.ndarray | None]:
-    """Run the flow to its end, and look for lower states. Returns the new estimate, and flags on
-    the cells that need refining before anything can be claimed."""
-    space, polisher, estimated_at = flow.energy.space, flow.polisher(), flow.gain
-    doubtful = np.full(space.cell_count, True)
+    """Run the flow to its end, and look for lower states. Returns the new estimate; and flags on
+    the cells that may hide a lower state, or None if the search was inconclusive."""
+    polisher, estimated_at, doubtful = flow.polisher(), flow.gain, None
     for _ in range(_MOST_ROUNDS):
         with clock.phase("verification"):
             polisher.polish(0.05 * max(estimate.discretisation, estimate.round_off))
@@ -126,11 +126,12 @@ def _verify(flow: Flow, estimate: Estimate, clock: Clock) -> tuple[Estimate, np.
         with clock.phase("verification"):
             rivals = Rivals(flow.energy, polisher.iterate, slack=0.75 * flow.target)
             if flow.energy.omega or not rivals.possible():
-                doubtful[:] = False
+                doubtful = np.zeros(flow.energy.space.cell_count, dtype=bool)
                 break
-            direction, unresolved = rivals.probe(polisher.riesz, polisher.lift, flow.must_stop)
-            if not polisher.search(direction, worthwhile=0.1 * flow.target):
-                doubtful = unresolved
+            direction, found = rivals.probe(polisher.riesz, polisher.lift, flow.must_stop)
+            worthwhile = 0.0 if found is None else 0.1 * flow.target
+            if flow.must_stop() or not polisher.search(direction, worthwhile):
+                doubtful = found
                 break
     estimate.iteration = polisher.unfinished
     if polisher is not flow:
@@ -138,7 +139,7 @@ def _verify(flow: Flow, estimate: Estimate, clock: Clock) -> tuple[Estimate, np.
         if _has_wide_cells(flow):
             sharper = _estimate(polisher, clock).discretisation
             estimate.discretisation = max(estimate.discretisation, sharper)
-    return estimate, doubtful if parallel.anywhere(space.comm, doubtful) else None
+    return estimate, doubtful
 
 
 def _has_wide_cells(flow: Flow) -> bool:

@@ -111,7 +111,8 @@ def _mark(settings: Settings, level: Level) -> tuple[np.ndarray, bool]:
         return np.full(space.cell_count, True), False
     theta, gently = settings.theta, False
     reducible = estimate.discretisation + estimate.quadrature
-    if level.doubtful is not None and reducible <= level.target:
+    doubts = level.doubtful is not None and parallel.anywhere(space.comm, level.doubtful)
+    if level.doubtful is not None and doubts and reducible <= level.target:
         return level.doubtful, False
     if settings.method == "accelerated" and reducible > 0:
         # Size the last step to just meet the goal. The error goes as the cells' volume^(2p/d).

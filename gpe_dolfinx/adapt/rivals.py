@@ -28,7 +28,7 @@ from .batched import source_errors
 from .estimate import potential_errors
 
 _TOLERANCE = 3e-4
-_MOST_STEPS = 1000
+_MOST_STEPS = 2000
 
 
 class Rivals:
@@ -54,8 +54,9 @@ class Rivals:
 
     def probe(
         self, riesz: RieszSolver, lift: np.ndarray, must_stop: Callable[[], bool]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The most promising direction of descent, and flags on the cells that must be refined."""
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The most promising direction of descent; and flags on the cells that must be refined,
+        or None if the iterate could not be confirmed as the lowest on this mesh."""
         space, iterate = self._energy.space, self._iterate
         hessian, level = self._hessian(), iterate.eigenvalue - 2 * self._slack
 
@@ -73,7 +74,7 @@ class Rivals:
         load = _load(space, source)
         z, solved = _conjugate_gradients(space, iterate, operator, load, riesz, must_stop)
         if not solved:
-            return z, np.full(space.cell_count, True)
+            return z, None
         multiplier = space.dot(load - operator(z), iterate.u)
         source = source[:, None] - multiplier * iterate.u[space.dofs, 0]
         errors = source_errors(hessian, z, level, source, lift)

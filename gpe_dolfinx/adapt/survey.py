@@ -26,7 +26,7 @@ _SAMPLES = 2**20  # over the whole mesh, for a potential without a formula
 _MOST_PIECES = 50_000  # in the branch-and-bound search
 _BLOCK = 2000
 # These make no narrow feature of their own, or none that a few samples would miss.
-_PLAIN = ("+", "-", "*", "sin", "cos", "sqrt", "abs", "min", "max", "where")
+_PLAIN = ("+", "-", "*", "sin", "cos", "sqrt", "abs", "min", "max")
 
 
 def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
@@ -35,7 +35,7 @@ def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
     corners = drawn_in(cell_corners(mesh))
     first_count = count = parallel.total(comm, len(corners))
     with parallel.together(comm):
-        _check_bounded_below(potential, corners, problem.domain.bounds)
+        _check_bounded_below(potential, cell_corners(mesh), problem.domain.bounds)
     for _ in range(40):
         hiding = np.zeros(len(corners), dtype=bool)
         with parallel.together(comm):
@@ -70,29 +70,28 @@ def _check_bounded_below(potential: Potential, corners: np.ndarray, bounds: np.n
         lows = formula.ranges(corners.min(axis=1).T, corners.max(axis=1).T, [formula.result])[0, 0]
         corners = corners[lows == -np.inf]
     centres = potential.sample(corners.mean(axis=1).T)
-    rounds = list(itertools.islice(zoom(potential.sample, corners[np.argsort(centres)[:500]]), 30))
-    lows = np.fmin.accumulate([values for values, _ in rounds])
-    # The depth of a pole or a logarithm grows at least as much in the second half of the search.
+    corners = corners[np.argsort(centres)[:500]]
+    least, points = next(itertools.islice(zoom(potential.sample, corners), 40, None))
+    # On the way there, a pole or a logarithm drops by no less in each factor of 100.
+    ray = np.array([1, 1e-4, 1e-6, 1e-8, 1e-10])[:, None, None] * (corners.mean(axis=1) - points)
     with np.errstate(invalid="ignore"):
-        early, late = lows[2] - lows[10], lows[10] - lows[-1]
-        falling = (
-            (late > 0.2 * early)
-            & (late > 1e-4 * np.abs(lows[10]))
-            & (lows[16] - lows[-1] > 0.02 * late)
-        )
-    if (falling := falling | (lows[-1] == -np.inf)).any():
-        raise unbounded_below(rounds[-1][1][falling][0])
+        drops = -np.diff(potential.sample((points + ray).transpose(2, 0, 1)), axis=0)
+        significant = drops[3] > 1e-3 * np.abs(drops).sum(axis=0) + 1e-10 * np.abs(least)
+        falling = significant & (drops[1] > 0) & (drops[2:] > drops[1:-1] / 2).all(axis=0)
+    if (falling := falling | (least == -np.inf)).any():
+        raise unbounded_below(points[falling][0].round(9) + 0.0)
 
 
 def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Flag cells in which a step of the formula, such as a Gaussian or a comparison, goes far
     beyond its values at the vertices. Interval arithmetic leads the way; a sample must confirm."""
     formula, hiding = formula.with_switches(), np.zeros(len(corners), dtype=bool)
-    steps = [
-        n
-        for n, (step, degree) in enumerate(zip(formula.steps, formula.degrees(), strict=True))
-        if degree == np.inf and step.name not in _PLAIN
-    ]
+    sharp: list[bool] = []
+    for step, degree in zip(formula.steps, formula.degrees(), strict=True):
+        sharp.append(
+            degree == np.inf and (step.name not in _PLAIN or any(sharp[k] for k in step.arguments))
+        )
+    steps = np.flatnonzero(sharp).tolist()
     if not steps:
         return hiding
     with np.errstate(invalid="ignore"):

@@ -53,8 +53,15 @@ class _TensorRule:
         self.from_moments = in_legendre.reshape(-1, element.size) @ inverse
         self.from_samples = (self.basis * self.mean[:, None] / math.factorial(dim)) @ inverse
         self.dim = dim
+        # A line of sentinels speaks for the strip along the boundary, and so for the vertices.
+        strips = np.maximum(line.weights, line.nodes[1])
         self._across = [
-            reduce(np.kron, weights[:k] + weights[k + 1 :], np.ones(1)) for k in range(dim)
+            reduce(
+                np.kron,
+                [strips * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim) if k != axis],
+                np.ones(1),
+            )
+            for axis in range(dim)
         ]
 
     def error(self, samples: np.ndarray) -> np.ndarray:

@@ -109,11 +109,13 @@ class NestedRule:
         return self._lines(np.arange(len(tolerance)), np.empty((0, len(tolerance))), tolerance)
 
     def _points(self, cells: np.ndarray, outer: np.ndarray, inner: list[np.ndarray]) -> np.ndarray:
-        weights = collapse([*outer[:, :, None], *inner])
-        corners = self._corners[:, :, cells, None]
-        return corners[0] + sum(
-            (c - corners[0]) * w for c, w in zip(corners[1:], weights[1:], strict=True)
+        """Along lines: the first of `inner` varies, and so the points are affine in it."""
+        corners, t = self._corners[:, :, cells], inner[0]
+        start, end = (
+            np.einsum("vl,vdl->dl", collapse([*outer, np.full(len(cells), s), *inner[1:]]), corners)
+            for s in (0.0, 1.0)
         )
+        return start[:, :, None] + (end - start)[:, :, None] * t
 
     def _lines(
         self, cells: np.ndarray, outer: np.ndarray, tolerance: np.ndarray
@@ -173,7 +175,7 @@ class NestedRule:
             values = self._function(self._points(cells, outer, [t]))[:, :, None]
             inner_error = np.zeros(len(cells))
             np.minimum.at(self.lowest, cells, values.min(axis=(1, 2)))
-        tested = (legendre_at(t, self._degree) * weights[:, :, None]).transpose(0, 2, 1) @ values
+        tested = legendre_at(t, self._degree).transpose(0, 2, 1) @ (weights[:, :, None] * values)
         at_pole = self._poles[cells] & (end == 1) & (len(outer) == 0)
         if at_pole.any():  # judge the product with the Jacobian, and not at the pole itself
             values[at_pole] *= ((1 - t) / length[:, None])[at_pole, :, None] ** remaining
@@ -219,9 +221,7 @@ class NestedRule:
                 changes = np.diff(
                     self._probe(self._points(cells[alive], outer[:, alive], [t, *edge]))
                 )
-                steepest = np.abs(changes - np.median(changes, axis=1, keepdims=True)).argmax(
-                    axis=1
-                )
+                steepest = np.abs(changes - changes.mean(axis=1, keepdims=True)).argmax(axis=1)
             rows = np.arange(len(alive))
             change = np.abs(changes[rows, steepest])
             persists = change > 0.3 * height

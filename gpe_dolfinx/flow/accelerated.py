@@ -105,9 +105,11 @@ class AcceleratedFlow(Flow):
             direction = self._tangent(w + ratio * direction)
             line = Line(self.energy, self.iterate, direction)
             step = line.best_step()
-            at_round_off = space.dot(w, w) < 1e-27 * space.dot(self.iterate.u, self.iterate.u)
-            if at_round_off or not line.decay(step) > slope * 1e-3:
-                if ratio == 0 or at_round_off:  # the residual is noise, which hides nothing
+            # The line and the residual tell the same slope, unless both are round-off.
+            mismatch = abs(line.initial_slope + space.dot(residual, direction))
+            negligible = space.dot(w, w) < 1e-27 * space.dot(self.iterate.u, self.iterate.u)
+            if negligible or mismatch > 0.3 * slope or not line.decay(step) > 0:
+                if negligible or ratio == 0:  # noise hides nothing
                     self.unfinished = abs(slope) * 2 * self._slowness
                     return
                 last_slope, steps, ratios = np.inf, [], []

@@ -19,6 +19,11 @@ class Line:
         self._numerator = np.convolve(s * start.quadratic - dQ, self._mass)
         self._numerator += np.convolve(s, np.add(s, [2, 0, 0])) * start.interaction - dF
 
+    @property
+    def initial_slope(self) -> float:
+        """Of the decay."""
+        return float(self._numerator[1])
+
     def decay(self, t: float) -> float:
         """E(u) less the energy at the step t."""
         return float(

@@ -102,7 +102,9 @@ def _read_csv(path: Path) -> tuple[list[np.ndarray], np.ndarray]:
 
 def _delimiter(lines: list[str]) -> str:
     """Judged by the last rows, since a title may hold anything."""
-    rows = [line.strip() for line in lines if re.search(r"\d", line) and "#" not in line][-20:]
+    rows = [line.strip() for line in lines if re.search(r"\d", line) and "#" not in line][
+        -20:
+    ] or lines
     for delimiter in ";\t|":
         if sum(delimiter in row for row in rows) > len(rows) / 2:
             return delimiter

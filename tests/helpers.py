@@ -1,0 +1,103 @@
+"""Small meshes and functions for the tests, and ways to start other processes."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+import gpe_dolfinx as gpe
+from gpe_dolfinx import parallel
+from gpe_dolfinx.fem.energy import Energy
+from gpe_dolfinx.fem.meshes import balanced, build_mesh
+from gpe_dolfinx.fem.projection import project
+from gpe_dolfinx.fem.space import Space
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+DATA = Path(__file__).parent / "data"
+
+# Dimension, degree and components. Each costs a compilation, so the tests share these few.
+KINDS = [(1, 1, 1), (1, 8, 1), (2, 1, 1), (2, 3, 1), (2, 2, 2), (3, 1, 1), (3, 2, 1)]
+
+
+def shaken_mesh(dim, cells, comm=COMM):
+    """A box with its inner vertices moved, and each cell's vertices in a random order."""
+    vertices, simplices = gpe.box(*[(-1, 1)] * dim, cells=cells).triangulate()
+    random = np.random.default_rng(dim)
+    inner = (np.abs(vertices) < 0.999).all(axis=1, keepdims=True)
+    vertices = vertices + inner * random.uniform(-0.3, 0.3, vertices.shape) / cells
+    return mesh_from(vertices, random.permuted(simplices, axis=1), comm)
+
+
+def mesh_from(vertices, cells, comm=COMM):
+    share = slice(None if comm.rank == 0 else 0)
+    vertices, cells = np.array(vertices, dtype=float)[share], np.array(cells)[share]
+    return balanced(*build_mesh(comm, vertices, cells, np.empty((len(cells), 0))))[0]
+
+
+def energy_on(mesh, degree, components=1, potential="3 + x + 4 * r^2", beta=7.0, tolerance=0.1):
+    space = Space(mesh, degree, components)
+    V = gpe.Problem(gpe.box(*[(-1, 1)] * space.dim), potential).potential
+    return Energy(space, project(V, space, lambda: tolerance), beta, 0.6 * (components - 1))
+
+
+def bump(space, seed=0):
+    """A function that depends on the mesh, but not on how its nodes are numbered."""
+    x = space.node_coordinates()
+    waves = np.random.default_rng(seed).normal(size=(space.components, space.dim))
+    u = np.ascontiguousarray(((1 + 0.5 * np.sin(2 * waves @ x)) * np.prod(1 - x**2, axis=0)).T)
+    u[space.boundary] = 0
+    return space.update_ghosts(u)
+
+
+def by_position(space, cell_values):
+    """All ranks' values, in an order that does not depend on the ranks."""
+    centres = np.concatenate(space.comm.allgather(space.corners.mean(axis=1)))
+    values = np.concatenate(space.comm.allgather(cell_values))
+    return values[np.lexsort(centres.round(9).T)]
+
+
+def write(path, content):
+    data = content.encode() if isinstance(content, str) else content
+    parallel.on_root(COMM, lambda: path.write_bytes(data))
+    return path
+
+
+def command(*words, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, words)]
+
+
+def environment(**extra):
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join(
+            [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]
+        ),
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        **extra,
+    }
+
+
+def python(*words, ranks=1, cwd=None, status=0, **variables):
+    result = subprocess.run(
+        command(*words, ranks=ranks),
+        env=environment(**variables),
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=240,
+        stdin=subprocess.DEVNULL,
+    )
+    assert result.returncode == status, result.stdout + result.stderr
+    return result
+
+
+def run_gpe(*words, **options):
+    return python("-m", "gpe_dolfinx", *words, **options)

@@ -1,0 +1,133 @@
+"""The `gpe` command, in processes of its own."""
+
+import csv
+import json
+import re
+
+import matplotlib.image
+import pytest
+from helpers import ROOT, python, run_gpe
+
+import gpe_dolfinx as gpe
+
+pytestmark = pytest.mark.launches
+
+FIELDS = """format energy chemical_potential eigenvalue error_estimate converged stop_reason
+energy_parts rms_radius peak_density dofs degree ranks preconditioner seconds timings levels problem
+settings versions"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_json_is_all_that_standard_output_holds(ranks):
+    result = run_gpe("solve", "harmonic", "--json", "--petsc", "-ksp_monitor", ranks=ranks)
+    record = json.loads(result.stdout)
+    assert set(FIELDS.split()) <= set(record)
+    assert (record["ranks"], record["converged"]) == (ranks, True)
+    assert record["energy"] == pytest.approx(11.986051146673, rel=2e-8)
+    assert len(re.findall("^level", result.stderr, re.MULTILINE)) == len(record["levels"])
+    assert "indicators" in record["timings"]
+
+
+def test_stopping_short_is_status_3_and_is_still_printed_and_saved(tmp_path):
+    result = run_gpe(
+        "solve", "lshape", "--method", "paper", "--max-dofs", "1e2", "--out", tmp_path, status=3
+    )
+    assert "NO, stopped by the limit on unknowns" in result.stdout
+    assert gpe.load(tmp_path).stop_reason == "unknowns"
+
+
+def test_an_example_is_a_file_to_start_from_and_the_command_line_wins(tmp_path):
+    assert run_gpe("examples").stdout.split()[0] == "lshape"
+    text = run_gpe("examples", "stirrer").stdout + "\n[solver]\ntol = 1e-3\nseed = 5\n"
+    (tmp_path / "mine.toml").write_text(text)
+    words = ["--set", "height=0", "--set", "beta=100", "--tol", "1e-9", "--json"]
+    record = json.loads(run_gpe("solve", tmp_path / "mine.toml", *words).stdout)
+    assert record["energy"] == pytest.approx(3.945944194730, rel=2e-9)
+    assert record["settings"]["seed"] == 5
+
+
+def test_info():
+    assert re.search(r"dolfinx +0\.\d+.*\nhypre +(yes|no)", run_gpe("info").stdout, re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause", "ranks"),
+    [
+        ("solve harmonik", "did you mean 'harmonic'", 1),
+        ("slove harmonic", "did you mean 'solve'", 1),
+        ("solve harmonic --tolerance 1e-3", "did you mean '--tol'", 2),
+        ("solve harmonic --theta 1.5", "between 0 and 1", 2),
+        ("solve harmonic --tol x", "invalid number", 1),
+        ("solve stirrer --set heigth=1", "did you mean 'height'", 2),
+        ("solve harmonic --resume", "needs an output folder", 1),
+        ("solve half.toml", "NaN or complex", 2),
+        ("sweep harmonic betta=1,2", "did you mean 'beta'", 1),
+        ("plot nowhere", "holds no saved run", 2),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(tmp_path, words, cause, ranks):
+    (tmp_path / "half.toml").write_text('potential = "sqrt(x)"\n[domain]\nbox = [[-1, 9]]')
+    result = run_gpe(*words.split(), ranks=ranks, cwd=tmp_path, status=2)
+    assert result.stderr.count(cause) == result.stderr.count("gpe: error") == 1
+    assert "Traceback" not in result.stderr
+    assert not result.stdout
+
+
+def test_an_unexpected_error_on_one_rank_ends_all():
+    script = """
+from mpi4py import MPI
+from gpe_dolfinx import cli, solve
+if MPI.COMM_WORLD.rank == 1:
+    solve.doerfler = None
+raise SystemExit(cli.main(["solve", "harmonic"]))
+"""
+    result = python("-c", script, ranks=2, status=1)
+    assert not result.stdout.count("converged")
+
+
+def test_a_sweep_outlives_a_failed_value(tmp_path):
+    words = ["sweep", "vortex", "beta=0,-1,100", "--set", "omega=0", "--out", tmp_path]
+    result = run_gpe(*words, ranks=2, status=2)
+    assert result.stdout == (tmp_path / "sweep.csv").read_text()
+    ideal, failed, repulsive = csv.DictReader(result.stdout.splitlines())
+    assert float(ideal["energy"]) == pytest.approx(1, rel=2e-8)
+    assert float(repulsive["energy"]) == pytest.approx(3.945944194730, rel=2e-8)
+    assert (failed["converged"], failed["energy"]) == ("False", "")
+    assert gpe.load(tmp_path / "beta=100").energy == float(repulsive["energy"])
+    assert "already holds a sweep" in run_gpe(*words, status=2).stderr
+
+
+def test_a_sweep_in_omega_gains_a_vortex():
+    records = json.loads(
+        run_gpe("sweep", "vortex", "omega=0,0.5", "--starts", "3", "--json").stdout
+    )
+    assert [record["energy"] for record in records] == pytest.approx(
+        [3.945944194730, 3.8689217117], abs=1e-7
+    )
+
+
+@pytest.mark.parametrize("name", ["harmonic1d", "vortex", "harmonic3d"])
+def test_plots(tmp_path, name):
+    gpe.ground_state(gpe.read_problem(name), tol=1e-2, starts=1, out=tmp_path)
+    files = run_gpe("plot", tmp_path).stdout.split()
+    assert len(files) == 3 + (name == "vortex")
+    assert all(matplotlib.image.imread(file)[..., :3].std() > 0.05 for file in files)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_code_in_the_docs_runs_and_prints_what_they_say(tmp_path, page):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    for language, code in blocks:
+        if language == "toml":
+            (tmp_path / code.split()[1]).write_text(code)
+        elif language == "sh" and "tutorial" in page:
+            for line in code.splitlines():
+                run_gpe(
+                    *line.split("gpe ", 1)[1].split(),
+                    ranks=2 if "mpiexec" in line else 1,
+                    cwd=tmp_path,
+                )
+    script = "".join(code for language, code in blocks if language == "python")
+    promised = re.findall(r"print\(.*\)  # (.*)", script)
+    assert promised
+    assert python("-c", script, cwd=tmp_path).stdout.splitlines() == promised

@@ -1,0 +1,134 @@
+"""The expression parser, against Python's own arithmetic and against arbitrary text."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from gpe_dolfinx import InputError
+from gpe_dolfinx.model.expressions import parse, parse_number
+
+UNARY = {
+    "-": lambda a: -a,
+    "abs": abs,
+    "not ": lambda a: float(not a),
+    **{
+        name: getattr(math, name)
+        for name in ("sin", "cos", "tan", "exp", "tanh", "cosh", "atan", "sqrt", "log", "asinh")
+    },
+}
+BINARY = {
+    "({}) + ({})": lambda a, b: a + b,
+    "({})-({})": lambda a, b: a - b,
+    "({}) * ({})": lambda a, b: a * b,
+    "({}) / ({})": lambda a, b: a / b,
+    "({})^2 + ({})**-3": lambda a, b: a * a + b**-3,
+    "abs({}) ^ ({})": lambda a, b: abs(a) ** b,
+    "({}) >= ({})": lambda a, b: float(a >= b),
+    "({}) != ({})": lambda a, b: float(a != b),
+    "({}) and ({})": lambda a, b: float(bool(a and b)),
+    "({}) or ({})": lambda a, b: float(bool(a or b)),
+    "where(x < y, {}, {})": None,
+    "min({}, {})": min,
+    "max({}, {})": max,
+    "atan2({}, {})": math.atan2,
+}
+POINT = {"x": 0.37, "y": -1.21, "r": math.hypot(0.37, 1.21), "pi": math.pi, "depth": 2.5}
+
+
+def applied(template, function, *operands):
+    """A pair of text and value. The value is NaN where Python finds none."""
+    try:
+        value = float((function or (lambda a, b: b))(*(value for _, value in operands)))
+    except (ArithmeticError, ValueError):
+        value = math.nan
+    usable = all(abs(v) < 1e4 for v in (value, *(value for _, value in operands)))
+    return template.format(*(text for text, _ in operands)), value if usable else math.nan
+
+
+EXPRESSIONS = st.recursive(
+    st.sampled_from([*POINT.items(), ("2", 2.0), ("0.3", 0.3), ("1.5e-1", 0.15)]),
+    lambda inner: (
+        st.builds(
+            lambda f, a: applied(f + "({})", UNARY[f], a), st.sampled_from(list(UNARY)), inner
+        )
+        | st.builds(
+            lambda t, a, b: applied(t, BINARY[t], a, b), st.sampled_from(list(BINARY)), inner, inner
+        )
+    ),
+    max_leaves=7,
+)
+
+
+@settings(max_examples=300)
+@given(EXPRESSIONS)
+def test_values_are_pythons(expression):
+    text, value = expression
+    assume(math.isfinite(value) and "atan2(-" not in text)
+    formula = parse(text, 2, {"depth": 2.5})
+    assert formula(np.array([[0.37], [-1.21]])) == pytest.approx([value], rel=1e-7, abs=1e-9)
+
+
+@settings(max_examples=300)
+@given(EXPRESSIONS, st.floats(1e-3, 3))
+def test_ranges_enclose_the_values(expression, width):
+    assume(math.isfinite(expression[1]))
+    formula, low = parse(expression[0], 2, {"depth": 2.5}), np.array([[-0.4], [-1.3]])
+    values = formula(low + width * np.random.default_rng(0).uniform(size=(2, 200)))
+    least, most = formula.ranges(low, low + width, [formula.result]).ravel()
+    values = values[np.isfinite(values)]
+    slack = 1e-9 * (1 + np.abs(values))
+    assert ((least <= values + slack) & (values - slack <= most)).all()
+
+
+@settings(max_examples=500)
+@given(st.text(max_size=20) | st.text("xyr019.e+-*/^()<=, _[]'\\jnotifsin", max_size=14))
+def test_any_text_is_a_formula_or_a_clear_error(text):
+    try:
+        formula = parse(text, 2, {})
+    except InputError as error:
+        assert "cannot use the expression" in str(error)
+    else:
+        assert formula(np.ones((2, 3))).shape == (3,)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("-2^2", -4),
+        ("2^3^2", 512),
+        ("2*3^-1", 2 / 3),
+        ("1 < 2 < 2", 0),
+        ("−SIN(π/2) × 3²", -9),
+        ("+".join(["1"] * 900), 900),
+    ],
+)
+def test_precedence_and_spelling(text, value):
+    assert parse_number(text) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("9^9^9^9", "overflows"),
+        ("1" + "0" * 400, "overflows"),
+        ("(" * 60 + "x" + ")" * 60, "limit of 50"),
+        ("-" * 9000 + "x", "limit of 50"),
+        ("x+" * 11000 + "x", "limit of 20000"),
+        ("z", "uses z, but the domain is 2D"),
+        ("hieght * x", "did you mean 'height'"),
+        ("sine(x)", "did you mean 'sin"),
+        ("2x", r"write products with '\*'"),
+        ("0,5 * x", "decimals with a point"),
+        ("1j * x", "complex"),
+        ("x # + y", "#"),
+        ("__import__('os').getpid()", "only numbers"),
+        ("x.real", "only numbers"),
+    ],
+    ids=lambda text: text[:16],
+)
+def test_refusals_name_the_cause(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse(text, 2, {"height": 1})

@@ -1,0 +1,45 @@
+"""Marking, refining, the transfer of the iterate, and rebalancing."""
+
+import numpy as np
+import pytest
+from helpers import COMM, KINDS, bump, energy_on, shaken_mesh
+
+from gpe_dolfinx import parallel
+from gpe_dolfinx.adapt.marking import doerfler
+from gpe_dolfinx.adapt.refinement import refine
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_marking_is_minimal(seed):
+    random = np.random.default_rng(seed)
+    count, theta = random.integers(1, 300), random.uniform(0.01, 0.99)
+    tied, spread = random.integers(0, 4, count) * 1.0, np.exp(random.normal(-20, 8, count))
+    indicators = np.append(tied if seed % 2 else spread, 1e-9)
+    owner = random.integers(COMM.size, size=count + 1) if seed % 3 else COMM.size - 1
+    mine = indicators[np.broadcast_to(owner == COMM.rank, count + 1)]
+    marked = doerfler(COMM, mine, theta)
+    fewest = 1 + np.searchsorted(np.cumsum(np.sort(indicators)[::-1]), theta * indicators.sum())
+    assert parallel.total(COMM, marked) == fewest
+    assert parallel.total(COMM, mine[marked]) >= theta * indicators.sum()
+
+
+def test_vanishing_indicators_mark_everything():
+    assert doerfler(COMM, np.array([0.0, -0.0]), 0.5).all()
+
+
+@pytest.mark.parametrize(("dim", "degree", "components"), KINDS)
+def test_transfer_keeps_mass_and_energy_and_the_load_stays_even(dim, degree, components):
+    energy = energy_on(shaken_mesh(dim, 3), degree, components)
+    u = bump(energy.space)
+    before, cells = energy.apply(u)[0], 0
+    for round_ in range(4 if dim < 3 else 3):
+        space = energy.space
+        # All in one corner, so that one rank would get all the new cells.
+        marked = space.corners.min(axis=1).max(axis=1) < -0.7
+        mesh, values = refine(space.mesh, marked, space.cell_values(u), degree, gently=round_ == 1)
+        energy = energy_on(mesh, degree, components)
+        u, counts = energy.space.from_cell_values(values), COMM.allgather(energy.space.cell_count)
+        assert energy.apply(u)[0] == pytest.approx(before, rel=1e-13, abs=1e-13)
+        assert max(counts) <= 1.1 * np.mean(counts) + 1
+        assert sum(counts) > cells
+        cells = sum(counts)
