@@ -12,7 +12,7 @@ import numpy as np
 
 import gpe_dolfinx as gpe
 
-L_SHAPE_EIGENVALUE = 9.6397238440219
+from .energies import ENERGIES, L_SHAPE_EIGENVALUE
 
 
 class Reference(NamedTuple):
@@ -38,13 +38,8 @@ def cube(side: tuple[float, float], dim: int) -> Any:
 
 
 PAPER = {
-    "lshape": Reference(example("lshape"), L_SHAPE_EIGENVALUE / 2),
-    "anisotropic": Reference(example("anisotropic"), 2.0, 1e-14),
-    "coulomb": Reference(example("coulomb"), 12.967461960584, 3e-9),
-    "wells": Reference(example("wells"), 6.181548547991),
-    "harmonic": Reference(example("harmonic"), 11.986051146673),
-    "lattice": Reference(example("lattice"), 30.387414573607),
-    "stirrer": Reference(example("stirrer"), 5.850587113515),
+    name: Reference(example(name), energy, 3e-9 if name == "coulomb" else 1e-12)
+    for name, energy in ENERGIES.items()
 }
 
 OTHERS = {

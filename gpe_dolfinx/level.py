@@ -128,7 +128,7 @@ def _verify(flow: Flow, estimate: Estimate, clock: Clock) -> tuple[Estimate, np.
             if flow.energy.omega or not rivals.possible():
                 doubtful = np.zeros(flow.energy.space.cell_count, dtype=bool)
                 break
-            direction, found = rivals.probe(polisher.riesz, polisher.lift, flow.must_stop)
+            direction, found = rivals.probe(polisher.riesz, flow.must_stop)
             worthwhile = 0.0 if found is None else 0.1 * flow.target
             if flow.must_stop() or not polisher.search(direction, worthwhile):
                 doubtful = found

@@ -22,7 +22,7 @@ def summed(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum of all entries on all ranks."""
-    return float(summed(comm, [np.sum(values, dtype=float)])[0])
+    return float(summed(comm, [np.asarray(values).sum(dtype=float)])[0])
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:

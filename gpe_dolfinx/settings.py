@@ -17,7 +17,13 @@ MAX_DEGREE = {1: 8, 2: 8, 3: 4}
 _DEGREE = {1: 8, 2: 6, 3: 4}
 _TOL = {1: 1e-10, 2: 1e-8, 3: 1e-5}
 _MAX_DOFS = {1: 1_000_000, 2: 5_000_000, 3: 2_000_000}
-_PAPER = {"degree": 1, "tol": 1e-8, "theta": 0.5, "gamma": 0.1, "max_dofs": 1_000_000}
+_PAPER: dict[str, Any] = {
+    "degree": 1,
+    "tol": 1e-8,
+    "theta": 0.5,
+    "gamma": 0.1,
+    "max_dofs": 1_000_000,
+}
 
 
 @dataclass(frozen=True)

@@ -111,9 +111,9 @@ def _mark(settings: Settings, level: Level) -> tuple[np.ndarray, bool]:
         return np.full(space.cell_count, True), False
     theta, gently = settings.theta, False
     reducible = estimate.discretisation + estimate.quadrature
-    doubts = level.doubtful is not None and parallel.anywhere(space.comm, level.doubtful)
-    if level.doubtful is not None and doubts and reducible <= level.target:
-        return level.doubtful, False
+    doubtful = level.doubtful if reducible <= level.target else None
+    if doubtful is not None and parallel.anywhere(space.comm, doubtful):
+        return doubtful, False
     if settings.method == "accelerated" and reducible > 0:
         # Size the last step to just meet the goal. The error goes as the cells' volume^(2p/d).
         wanted, after_bisection = _goal(level) / reducible, 2 ** (-2 * space.degree / space.dim)

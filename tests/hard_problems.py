@@ -89,6 +89,17 @@ def _two_wells(random, stiffest):
     return text, V, edges(-10, 10, *features, count=20)
 
 
+def disorder_1d(random):
+    """Many wells, of which the deepest few hold the state."""
+    waves = random.uniform([0, 5, 0], [log_uniform(random, 30, 1e3), 60, 7], (6, 3)).tolist()
+    text = " + ".join(f"{a} * sin({k} * x + {phase})" for a, k, phase in waves)
+
+    def V(x):
+        return sum(a * np.sin(k * x + phase) for a, k, phase in waves)
+
+    return in_1d(text, V, edges(-2, 2, count=40), beta=some_beta(random, 100))
+
+
 def two_wells_1d(random):
     return in_1d(*_two_wells(random, 1000), beta=some_beta(random, 10) * 0.1)
 
@@ -183,7 +194,7 @@ def oscillating_2d(random):
 
 
 KINDS = [
-    *(jump_1d, singular_1d, oscillating_1d, narrow_1d, strong_1d, two_wells_1d),
+    *(jump_1d, singular_1d, oscillating_1d, narrow_1d, strong_1d, two_wells_1d, disorder_1d),
     *(two_wells_2d, scaled_2d, disc_2d, narrow_2d, singular_2d, strong_2d, oscillating_2d),
     singular_3d,
 ]

@@ -1,4 +1,4 @@
-"""An independent solver for 1D and radial problems: Legendre spectral elements and dense algebra."""
+"""An independent solver for 1D and radial problems: dense Legendre spectral elements."""
 
 import numpy as np
 import scipy.linalg

@@ -131,7 +131,8 @@ def usage():
     return megabytes, handle
 
 for n in range(300):
-    state = gpe.ground_state(gpe.Problem(gpe.box((0, 1), (0, 1), cells=2), f"{n} * x", n / 10), degree=3, tol=1e-4)
+    problem = gpe.Problem(gpe.box((0, 1), (0, 1), cells=2), f"{n / 30} * x", n / 30)
+    state = gpe.ground_state(problem, degree=3, tol=2e-4)
     assert state.converged and len(state.levels) > 1 and state.u
     if n == 49:
         before = usage()

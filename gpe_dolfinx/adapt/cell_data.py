@@ -19,7 +19,7 @@ class CellData:
     values: np.ndarray
     potential: np.ndarray
     lift: np.ndarray
-    source: np.ndarray | None
+    source: np.ndarray | None = None
 
 
 def own_cells_and_halo(
@@ -41,13 +41,13 @@ def own_cells_and_halo(
     )
     arrays = {f.name: array for f in fields(own) if (array := getattr(own, f.name)) is not None}
     if space.comm.size == 1:
-        return own, CellData(**{"source": None} | {name: a[:0] for name, a in arrays.items()})
+        return own, CellData(**{name: a[:0] for name, a in arrays.items()})
 
     cells, ranks = _recipients(space, hinge_dim, hinges)
     outgoing = {name: array[cells] for name, array in arrays.items()}
     outgoing["hinges"] = _global_numbers(space, hinge_dim)[outgoing["hinges"]]
     received = parallel.exchange(space.comm, ranks, *outgoing.values())
-    halo = CellData(**{"source": None} | dict(zip(outgoing, received, strict=True)))
+    halo = CellData(**dict(zip(outgoing, received, strict=True)))
     index_map = space.mesh.topology.index_map(hinge_dim)
     halo.hinges = index_map.global_to_local(halo.hinges.ravel()).reshape(halo.hinges.shape)
     return own, halo

@@ -3,8 +3,8 @@
 The flow and the indicators both weigh a region by the mass in it. A second well, a little deeper
 but badly resolved, gets no mass, and so no refinement, and the run would converge to an excited
 state. To see such wells we solve (H − λ + δ) z = f orthogonally to u, where H is the energy's
-Hessian and f is about 1 wherever V + β|u|² < μ and u is small. In a well whose own level lies Δ above λ, z is
-about 1/Δ, whatever u is there. So:
+Hessian and f is about 1 wherever V + β|u|² < μ and u is small. In a well whose own level lies Δ
+above λ, z is about 1/Δ, whatever u is there. So:
 
 - if the operator is not positive, this mesh has a lower state, and CG finds the way to it;
 - if the error indicators of z are not small beside ∫z in some well, the level of that well may be
@@ -53,7 +53,7 @@ class Rivals:
         return parallel.total(space.comm, room) > (0.0 if self._weak or space.dim == 1 else 0.2)
 
     def probe(
-        self, riesz: RieszSolver, lift: np.ndarray, must_stop: Callable[[], bool]
+        self, riesz: RieszSolver, must_stop: Callable[[], bool]
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The most promising direction of descent; and flags on the cells that must be refined,
         or None if the iterate could not be confirmed as the lowest on this mesh."""
@@ -77,6 +77,7 @@ class Rivals:
             return z, None
         multiplier = space.dot(load - operator(z), iterate.u)
         source = source[:, None] - multiplier * iterate.u[space.dofs, 0]
+        lift = np.maximum(-level / 2, -hessian.potential.lowest)
         errors = source_errors(hessian, z, level, source, lift)
         cell_mass = hessian.apply(z)[3]
         errors = np.nan_to_num(errors, nan=np.inf) + sum(potential_errors(hessian, cell_mass))
@@ -96,12 +97,16 @@ class Rivals:
         volumes, worst = np.bincount(box, space.volumes), np.zeros(box.max(initial=-1) + 1)
         np.maximum.at(worst, box, errors)
         mean = np.bincount(box, z * space.volumes) / volumes
-        doubtful = np.bincount(box, errors) > np.maximum(volumes, length**space.dim) * mean / 4
+        # A level is off by about error / (size·z²), and lies 1/z above λ. If it is far off, that
+        # is itself badly estimated.
+        size, error = np.maximum(volumes, length**space.dim), np.bincount(box, errors)
+        margin = np.where(error > 1e-4 * self._iterate.internal * size * mean**2, 50, 4)
+        doubtful = margin * error > size * mean
         return doubtful[box] & (errors >= 0.1 * worst[box])
 
 
 def _bottoms(energy: Energy, mu: float) -> np.ndarray:
-    """V's least value in each cell, sought out where a steep well may dip below μ between samples."""
+    """V's least value in each cell, sought out where it may dip below μ between the samples."""
     potential = energy.potential
     bottoms, spread = potential.lowest.copy(), potential.values.max(axis=1) - potential.lowest
     steep = np.flatnonzero((mu < bottoms) & (bottoms < mu + spread / 2))

@@ -41,7 +41,7 @@ def subdivide(cell: Sequence[int], centre: Sequence[int]) -> list[Ends]:
 def _piece_tables(dim: int, degree: int) -> tuple[list[Ends], np.ndarray, np.ndarray]:
     """The kinds of piece; for each, the maps from its cell's u and V to its own."""
     cell = range(dim + 1)
-    centres = {1: [(0, 1), (0,)], 2: [(0, 1, 2), (0, 1)], 3: [(0, 1)]}[dim]
+    centres = [cell, range(dim)] if dim < 3 else [range(2)]  # as a patch's cells see its centre
     kinds = [ends for centre in centres for ends in subdivide(cell, centre)]
     element, products = lagrange(dim, degree), lagrange(dim, 2 * degree)
     corners = [midpoints(np.array(ends)) for ends in kinds]

@@ -49,7 +49,7 @@ def local_steps(energy: Energy, iterate: Iterate, lift: np.ndarray) -> np.ndarra
 def _patches(
     vertices: np.ndarray, corners: np.ndarray, owned: int
 ) -> Iterator[tuple[dolfinx.mesh.Mesh, np.ndarray, list[int], np.ndarray]]:
-    """Each patch's submesh, its cells, its centre's vertices, and the cells that share its decay."""
+    """Each patch's submesh, its cells, its centre's vertices, and the cells credited with it."""
     if not owned:
         return
     dim = corners.shape[2]

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     is_root = comm is None or comm.rank == 0
     try:
         with redirect_stdout(sys.stdout if is_root else StringIO()):
-            arguments = build_parser().parse_args(argv)
+            arguments = build_parser().parse(argv)
             arguments.started = started
             if is_root:
                 _show_log()
@@ -58,11 +58,8 @@ def _run(arguments: Any) -> int:
     require_dolfinx()
     from . import commands, sweep
 
-    return (
-        sweep.sweep(arguments)
-        if arguments.command == "sweep"
-        else getattr(commands, arguments.command)(arguments)
-    )
+    module = sweep if arguments.command == "sweep" else commands
+    return getattr(module, arguments.command)(arguments)
 
 
 def _world() -> Any:

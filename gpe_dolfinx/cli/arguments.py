@@ -41,14 +41,14 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
-    def parse_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+    def parse(self, args: Sequence[str] | None) -> argparse.Namespace:
         words = list(sys.argv[1:] if args is None else args)
         if words and not words[0].startswith("-"):
             check_names("command", words[:1], _COMMANDS)
         while "--petsc" in words[:-1]:  # its value begins with a dash, like another option
             k = words.index("--petsc")
             words[k : k + 2] = [f"--petsc={words[k + 1]}"]
-        arguments, extra = self.parse_known_args(words, namespace)
+        arguments, extra = self.parse_known_args(words)
         if extra and extra[0].startswith("--") and arguments.command in ("solve", "sweep"):
             known = [_flag(name) for name in (*_OPTIONS, *_FLAGS, "set", "out")]
             raise unknown("option", extra[0].partition("=")[0], known)
@@ -65,11 +65,11 @@ def number(text: str) -> float:
     return float(text.replace("−", "-"))
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> _Parser:
     parser = _Parser(
         prog="gpe",
         description="Ground states of the Gross-Pitaevskii equation.",
-        epilog="Exit status: 0 converged, 2 bad input, 3 stopped short of the tolerance, 1 otherwise.",
+        epilog="Exit status: 0 converged, 2 bad input, 3 stopped short, 1 anything else.",
     )
     parser.add_argument("--version", action="version", version=f"gpe_dolfinx {__version__}")
     group = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -84,12 +85,13 @@ class Energy:
 
     def at(self, u: np.ndarray) -> Iterate:
         """The iterate u/‖u‖."""
-        (norm, *parts), residual, mass, cell_mass = self.apply(u)
+        sums, residual, mass, cell_mass = self.apply(u)
+        norm, *parts = sums.tolist()
         if not (norm > 0 and np.isfinite([norm, *parts]).all()):
             raise SolverError("the energy is not finite: the problem's numbers overflow")
         if abs(norm - 1) > 1e-13:
             return self.at(u / math.sqrt(norm))
-        kinetic, potential, interaction, rotation = (float(part / norm) for part in parts)
+        kinetic, potential, interaction, rotation = (part / norm for part in parts)
         iterate = Iterate(
             u, kinetic, potential, interaction / norm, rotation, residual, mass, cell_mass
         )
@@ -115,7 +117,7 @@ class Energy:
         """β|u|² in each cell, at the nodes that hold V."""
         space = self.space
         table = space.element.at(lagrange(space.dim, 2 * space.degree).nodes).T
-        return self.beta * sum((part[space.dofs] @ table) ** 2 for part in u.T)
+        return self.beta * reduce(np.add, ((part[space.dofs] @ table) ** 2 for part in u.T))
 
     def metric_norm(self, iterate: Iterate, lift: np.ndarray) -> float:
         """a_u(u, u), with V raised by `lift`."""

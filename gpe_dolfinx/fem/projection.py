@@ -31,6 +31,10 @@ class ProjectedPotential:
     roughness: np.ndarray  # the mean of (V − V_h)² in the cell
 
 
+def _tensor_product(factors: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.kron, factors) if factors else np.ones(1)
+
+
 class _TensorRule:
     """One panel on each axis, as matrices that act on all of a cell's samples."""
 
@@ -41,7 +45,7 @@ class _TensorRule:
         grid = np.meshgrid(*[line.nodes] * dim, indexing="ij")
         self.points = np.stack(collapse(list(grid)), axis=-1).reshape(-1, dim + 1)
         weights = [line.weights * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim)]
-        self.mean = reduce(np.kron, weights) * math.factorial(dim)
+        self.mean = _tensor_product(weights) * math.factorial(dim)
         self.basis = element.at(self.points)
         # The basis is a combination of Legendre products, which the Gauss nodes determine.
         polynomials = legendre_at(line.nodes, degree)
@@ -54,15 +58,9 @@ class _TensorRule:
         self.from_samples = (self.basis * self.mean[:, None] / math.factorial(dim)) @ inverse
         self.dim = dim
         # A line of sentinels speaks for the strip along the boundary, and so for the vertices.
-        strips = np.maximum(line.weights, line.nodes[1])
-        self._across = [
-            reduce(
-                np.kron,
-                [strips * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim) if k != axis],
-                np.ones(1),
-            )
-            for axis in range(dim)
-        ]
+        gaps = np.maximum(line.weights, line.nodes[1])
+        strips = [gaps * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim)]
+        self._across = [_tensor_product(strips[:k] + strips[k + 1 :]) for k in range(dim)]
 
     def error(self, samples: np.ndarray) -> np.ndarray:
         """The mean misfit at the sentinels, over all lines along all axes."""

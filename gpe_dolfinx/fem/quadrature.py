@@ -52,7 +52,7 @@ def collapse(t: list[np.ndarray]) -> list[np.ndarray]:
     for fraction in t:
         others.append(rest * fraction)
         rest = rest * (1 - fraction)
-    return np.broadcast_arrays(rest, *others)
+    return list(np.broadcast_arrays(rest, *others))
 
 
 def drawn_in(corners: np.ndarray) -> np.ndarray:

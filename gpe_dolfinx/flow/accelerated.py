@@ -14,7 +14,7 @@ _STEPS_PER_METRIC = 100
 
 
 class AcceleratedFlow(Flow):
-    _assembled_at: int | None = None  # the step at which the metric was last set up
+    _assembled_at: float | None = None  # the energy at which the metric was last set up
     _slowness = 1.0  # the largest ratio of the metric to the Hessian that the steps have shown
 
     def choose_lift(self) -> np.ndarray:
@@ -43,27 +43,45 @@ class AcceleratedFlow(Flow):
         return self
 
     def offer_metric(self, lift: np.ndarray) -> None:
-        """Keep the metric that the solver holds, with this lift, if it is nearly as good as ours."""
+        """Keep the solver's metric, which has this lift, if it is nearly as good as ours."""
         ours, offered = (self.energy.metric_norm(self.iterate, x) for x in (self.lift, lift))
         if offered < 3 * ours:
-            self.lift, self._assembled_at = lift, 0
+            self.lift, self._assembled_at = lift, self.iterate.energy
 
     def relax(self) -> None:
         gamma = self.settings.gamma
         if self.energy.omega:  # vortices creep across plateaus, so a small decay says little
             self._descend(lambda: 1e-3 * max(self.target, 1e-3 * gamma * self.gain), 1.0)
         else:
-            self._descend(lambda: max(gamma * self.gain, 0.01 * self.target), 1.0)
+            self._settle(lambda: max(gamma * self.gain, 0.01 * self.target), 1.0, stray_mass=1e-4)
 
     def polish(self, accuracy: float) -> None:
         """Go on until `accuracy` is all that is left, even along modes too slow to have shown."""
-        iterate = self.iterate
+        internal = self.iterate.internal
         # Moving mass between distant wells costs little but interaction energy. A mode slower
         # than this cannot hold more than `accuracy`.
-        slowest = max(0.1 * iterate.interaction, accuracy)
-        self._descend(
-            lambda: accuracy, max(iterate.internal / slowest, 1e3 if self.energy.omega else 1)
-        )
+        slowness = max(internal / max(0.1 * self.iterate.interaction, accuracy), 1.0)
+        if self.energy.omega:
+            self._descend(lambda: accuracy, max(slowness, 1e3))
+        else:
+            self._settle(lambda: accuracy, slowness, stray_mass=self.target / internal)
+
+    def _settle(self, goal: Callable[[], float], slowness: float, stray_mass: float) -> None:
+        """Descend; and if the sign flips between wells, which repulsion makes a local minimum,
+        descend from |u| as well."""
+        self._descend(goal, slowness)
+        space, iterate = self.energy.space, self.iterate
+        negative = space.dot(np.minimum(iterate.u, 0), iterate.mass)
+        if min(negative, 1 - negative) <= stray_mass:
+            return
+        before = self.energies, self.unfinished
+        self.iterate = self.energy.at(np.abs(iterate.u))
+        self.energies = [*before[0][:-1], self.iterate.energy]
+        self._descend(goal, slowness)
+        if self.energies[-1] < before[0][-1]:  # the detour counts as one step
+            self.energies = [*before[0], self.energies[-1]]
+        else:
+            self.iterate, (self.energies, self.unfinished) = iterate, before
 
     def search(self, direction: np.ndarray, worthwhile: float) -> bool:
         """Take the best step along a direction that was found elsewhere, if it gains enough."""
@@ -80,18 +98,20 @@ class AcceleratedFlow(Flow):
     def _metric_is_stale(self) -> bool:
         if self._assembled_at is None:
             return True
-        return self.energies[self._assembled_at] - self.energies[-1] > 0.2 * self.iterate.internal
+        return self._assembled_at - self.energies[-1] > 0.2 * self.iterate.internal
 
     def _descend(self, goal: Callable[[], float], hidden_slowness: float) -> None:
         space = self.energy.space
         direction = last_residual = space.zeros()
-        last_slope, steps, ratios = np.inf, [], []
+        last_slope = np.inf
+        steps: list[float] = []
+        ratios: list[float] = []
         for count in range(_MOST_STEPS + 1):
             stale = self._metric_is_stale()
             if stale or (self.energy.beta and count % _STEPS_PER_METRIC == _STEPS_PER_METRIC - 1):
                 self.lift = self.choose_lift()
                 self.riesz.assemble(self.energy, self.iterate.u, self.lift)
-                self._assembled_at = len(self.energies) - 1
+                self._assembled_at = self.energies[-1]
             if stale:
                 last_slope, steps, ratios = np.inf, [], []
             residual = self.iterate.residual

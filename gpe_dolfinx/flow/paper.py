@@ -42,7 +42,7 @@ class PaperFlow(Flow):
         return self.gain <= self.target
 
     def step(self) -> bool:
-        """One step, with τ halved until the energy falls. False if round-off is all that is left."""
+        """One step, with τ halved until the energy falls. False if only round-off is left."""
         iterate = self.iterate
         if self.energy.beta or not self._assembled:
             self.riesz.assemble(self.energy, iterate.u, self.lift, renew=False)

@@ -52,7 +52,7 @@ def _convergence(levels: list[dict[str, Any]]) -> Figure:
 def _curves(space: Space, sample: Sampler) -> dict[str, Figure]:
     ends = np.sort(space.corners[:, :, 0])
     ends = ends[np.argsort(ends[:, 0])]
-    x = np.linspace(*ends.T, 2 + 4000 // len(ends), axis=1).ravel()
+    x = np.linspace(ends[:, 0], ends[:, 1], 2 + 4000 // len(ends), axis=1).ravel()
     density, (axes,) = _figure()
     axes.plot(x, np.abs(sample(x[:, None])) ** 2)
     axes.set(xlabel="x", ylabel="density |u|²")
@@ -99,7 +99,7 @@ def _planes(
                 )
             else:  # the phase means nothing where the cloud is empty
                 phase = np.ma.masked_where(
-                    density.filled(0) < 1e-3 * density.max(), np.angle(values.data)
+                    np.ma.filled(density, 0) < 1e-3 * density.max(), np.angle(values.data)
                 )
                 image = axes.imshow(
                     phase,

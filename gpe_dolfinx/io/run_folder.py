@@ -47,7 +47,7 @@ def prepare(comm: MPI.Comm, folder: Path, overwrite: bool, resume: bool = False)
             if resume:
                 raise InputError(f"cannot resume: {folder} holds {present[0]} but no {CHECKPOINT}")
             raise InputError(
-                f"{folder} already holds a run; choose another folder, or ask to resume or overwrite"
+                f"{folder} already holds a run; choose another folder, or resume or overwrite it"
             )
         return CHECKPOINT in present
 

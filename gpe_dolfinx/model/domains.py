@@ -78,7 +78,7 @@ class Box(Domain):
             if low >= high:
                 raise InputError(f"the domain is empty: the interval ({low:g}, {high:g}) must rise")
         self.bounds = checked_bounds(ends.T)
-        counts = self._default_cells() if cells is None else cells
+        counts: Any = self._default_cells() if cells is None else cells
         counts = [counts] * self.dim if np.isscalar(counts) else as_list("cells", counts)
         if len(counts) != self.dim:
             raise InputError(f"cells must be one number or {self.dim}, not {len(counts)}")
@@ -93,7 +93,7 @@ class Box(Domain):
         return [min(2 * round(side / width / 2), most) for side in sides]
 
     def triangulate(self) -> tuple[np.ndarray, np.ndarray]:
-        axes = [np.linspace(*ends, n + 1) for ends, n in zip(self.bounds, self.cells, strict=True)]
+        axes = [np.linspace(a, b, n + 1) for (a, b), n in zip(self.bounds, self.cells, strict=True)]
         vertices = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         numbers = np.arange(vertices.size // self.dim).reshape(vertices.shape[:-1])
         origins = numbers[(slice(-1),) * self.dim].ravel()
