@@ -57,7 +57,7 @@ def adaptive_flow(
         level = solve_level(
             problem, settings, space, u, clock, history[-1] if history else None, energies
         )
-        history.append(level.entry | {"seconds": clock.seconds})
+        history.append(level.entry | {"seconds": space.comm.bcast(clock.seconds)})
         reason = after_level(level, history)
         if reason := _stop_reason(settings, level, history) or reason:
             return level, history, reason

@@ -20,6 +20,7 @@ import numpy as np
 
 from .. import parallel
 from ..fem.energy import Energy, Iterate
+from ..fem.observables import nodal_peaks
 from ..fem.quadrature import drawn_in
 from ..fem.riesz import RieszSolver
 from ..fem.search import zoom
@@ -37,7 +38,7 @@ class Rivals:
     def __init__(self, energy: Energy, iterate: Iterate, slack: float) -> None:
         self._energy, self._iterate, self._slack = energy, iterate, slack
         space = energy.space
-        density = iterate.cell_mass / space.volumes
+        density = nodal_peaks(space, iterate.u)
         floor = _bottoms(energy, iterate.eigenvalue / 2) + energy.beta * density
         self._wavenumbers = np.sqrt(np.maximum(iterate.eigenvalue - 2 * floor, 0))
         # Repulsion fills every well that matters, unless it is weak beside the tolerance.

@@ -125,7 +125,8 @@ class MetricMatrix:
         )
         widths = np.minimum(lengths, owned), np.minimum(lengths * (remote > 0), self.size - owned)
         sizes = ((owned, self.size),) * 2
-        matrix = PETSc.Mat().createAIJ(sizes, nnz=widths if owned else 0, comm=space.comm)
+        # A rank without rows must state both widths too, or the ranks' assemblies fall out of step.
+        matrix = PETSc.Mat().createAIJ(sizes, nnz=widths if owned else (0, 0), comm=space.comm)
         numbering = PETSc.LGMap().create(self._numbers[kept].astype(PETSc.IntType), comm=space.comm)
         matrix.setLGMap(numbering, numbering)
         numbering.destroy()
