@@ -67,6 +67,8 @@ def solve_level(
                 energy, energy.at(u), riesz, settings, must_stop, energies
             )
             flow.relax()
+            if not flow.allows_stop():  # so nothing more is solved: make room for the indicators
+                riesz.close()
         estimate, converged, doubtful = _estimate(flow, clock), False, None
         if (
             _meets_tolerance(flow, estimate, estimate.total - estimate.iteration)

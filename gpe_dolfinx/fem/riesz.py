@@ -62,6 +62,9 @@ class RieszSolver:
         self.preconditioner = self._user_options.get("pc_type", multigrid_name())
 
     def close(self) -> None:
+        if not self._objects:
+            return
+        del self._matrix
         while self._objects:
             self._objects.pop().destroy()
         PETSc.garbage_cleanup(self.space.comm)
@@ -107,6 +110,8 @@ class RieszSolver:
         amg = {"pc_type": self.preconditioner} | _AMG_OPTIONS.get(self.preconditioner, {})
         if self.preconditioner == "gamg":
             amg |= smoother
+            if self.space.comm.size > 1:  # squaring a distributed graph is slow and large
+                amg["pc_gamg_aggressive_square_graph"] = "false"
         if self._matrix.width == self.space.dim + 1 or "pc_type" in self._user_options:
             return options | amg
         # Smooth on the whole space, and leave its P1 part to AMG.
