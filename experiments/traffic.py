@@ -28,7 +28,7 @@ def main() -> None:
 
     if IS_ROOT:
         print(" unknowns  messages       bytes  collectives")
-    gpe.ground_state(gpe.read_problem("harmonic"), method="paper", max_dofs=6e5, callback=note)
+    gpe.ground_state(gpe.read_problem("harmonic"), method="paper", max_dofs=2e5, callback=note)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,11 @@ def brief(value: object) -> str:
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
+    if name in ("beta", "omega", "--beta", "--omega") and kind == "option":
+        plain = str(name).lstrip("-")
+        return InputError(
+            f"{plain} belongs to the problem: use --set {plain}=VALUE, or Problem({plain}=…)"
+        )
     by_lower_case = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     if nearest:

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from . import parallel
 from .clock import Clock
 from .environment import versions
 from .fem.observables import observe
@@ -10,7 +11,7 @@ from .fem.vortices import find_vortices
 from .fem.walls import Wall
 from .level import Level
 from .model.problem import Problem, describe
-from .model.units import in_laboratory_units
+from .model.units import in_laboratory_units, reduction_warning
 from .settings import Settings
 
 FORMAT = 1
@@ -43,6 +44,8 @@ def make_record(
         record["vortices"] = find_vortices(space, iterate)
     if problem.units:
         record["laboratory"] = in_laboratory_units(problem.units, space.dim, record)
+        lowest = parallel.smallest(space.comm, level.energy.potential.lowest)
+        record["warnings"] += reduction_warning(problem.units, iterate.eigenvalue / 2, lowest)
     return record | {
         "levels": list(history),
         "problem": describe(problem),

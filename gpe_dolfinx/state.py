@@ -76,6 +76,7 @@ class State:
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the record, the history, the fields and the exact state. Collective."""
         run_folder.prepare(self._space.comm, Path(folder), overwrite)
+        run_folder.discard_results(self._space.comm, Path(folder))
         run_folder.write_run(Path(folder), self._space, self._values, self.record, self._identity)
 
     def __repr__(self) -> str:

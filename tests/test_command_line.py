@@ -28,6 +28,11 @@ def test_json_is_all_that_standard_output_holds(ranks):
     assert "indicators" in record["timings"]
 
 
+def test_a_rank_with_no_part_of_the_boundary():
+    record = json.loads(run_gpe("solve", "harmonic1d", "--tol", "1e-4", "--json", ranks=3).stdout)
+    assert record["energy"] == pytest.approx(21.360069696058, rel=1e-4)
+
+
 def test_stopping_short_is_status_3_and_is_still_printed_and_saved(tmp_path):
     result = run_gpe(
         "solve", "lshape", "--method", "paper", "--max-dofs", "1e2", "--out", tmp_path, status=3
@@ -95,6 +100,9 @@ def test_a_sweep_outlives_a_failed_value(tmp_path):
     assert (failed["converged"], failed["energy"]) == ("False", "")
     assert gpe.load(tmp_path / "beta=100").energy == float(repulsive["energy"])
     assert "already holds a sweep" in run_gpe(*words, status=2).stderr
+    run_gpe(*words[:2], "beta=50", *words[3:], "--resume")
+    with open(tmp_path / "sweep.csv") as file:
+        assert [float(row["beta"]) for row in csv.DictReader(file)] == [0, -1, 100, 50]
 
 
 def test_a_sweep_in_omega_gains_a_vortex():

@@ -33,6 +33,19 @@ def test_every_kind_of_potential_gives_the_poeschl_teller_energy(potential):
     assert state.energy == pytest.approx(-0.5, abs=1e-10)
 
 
+@pytest.mark.parametrize("potential", [np.linalg.norm, lambda x: x[0] - x[0].max()])
+def test_a_function_that_mixes_its_points_is_refused(potential):
+    with pytest.raises(gpe.InputError, match="axis=0"):
+        gpe.Problem(gpe.box((0, 1), (0, 1)), potential)
+
+
+def test_a_problems_potential_checks_the_shape_of_its_points():
+    potential = gpe.Problem(gpe.box((0, 1), (0, 1)), "r^2 / 2").potential
+    assert potential([[1, 2, 3], [1, 2, 3]]) == pytest.approx([1, 4, 9])
+    with pytest.raises(gpe.InputError, match="shape"):
+        potential([[1, 1], [2, 2], [3, 3]])
+
+
 @pytest.fixture(scope="module")
 def square():
     return gpe.ground_state(gpe.Problem(gpe.box((0, 1), (0, 2))), tol=1e-12)
@@ -150,6 +163,8 @@ def test_problem_files_as_windows_saves_them(folder, encoding):
         (LINE + "[solver]\nmethod = 'papre'", "did you mean 'paper'"),
         (LINE + "[solver]\npetsc = '-pc_type nonsense'", "PETSc refuses"),
         ("beta = 1\n" + PLANE + UNITS, "not both"),
+        (PLANE + UNITS.replace("87", "1.4e-25"), "SI units"),
+        ("potential = x^2\n" + LINE, "in quotes"),
         (PLANE + UNITS, "needs 1 value"),
         (PLANE + "[units]\natoms = 1", "needs mass_amu"),
     ],

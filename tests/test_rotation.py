@@ -138,3 +138,16 @@ def test_reductions_match_the_couplings_in_si_units(tight):
     assert gpe.Problem(gpe.box(*[(-1, 1)] * dim), units=units).beta == pytest.approx(
         expected, rel=1e-7
     )
+
+
+@pytest.mark.parametrize(("atoms", "warned"), [(100, False), (1e5, True)])
+def test_a_reduction_that_does_not_hold_draws_a_warning(atoms, warned):
+    units = gpe.Units(
+        mass_amu=87,
+        atoms=atoms,
+        scattering_length_a0=100,
+        trap_frequency_hz=10,
+        tight_frequencies_hz=[1000, 1000],
+    )
+    state = gpe.ground_state(gpe.Problem(gpe.box((-50, 50)), "x^2 / 2", units=units), tol=1e-4)
+    assert any("solve in 3D" in warning for warning in state.warnings) == warned

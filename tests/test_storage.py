@@ -60,7 +60,9 @@ def test_another_run_is_never_silently_replaced(state, folder):
         with pytest.raises(gpe.InputError, match="already holds a run"):
             attempt()
     assert gpe.load(folder).energy == state.energy
+    picture = write(folder / "density.png", "of the old run")
     assert gpe.ground_state(problem, out=folder, overwrite=True).energy == gpe.load(folder).energy
+    assert not picture.exists()
 
 
 def test_an_unwritable_folder_is_refused_before_any_work(folder):

@@ -16,9 +16,11 @@ from .. import parallel
 from ..clock import Clock
 from ..driver import Run
 from ..environment import versions
+from ..errors import InputError
 from ..fem.jit import cache_root
 from ..fem.riesz import multigrid_name
 from ..io.problem_file import ProblemFile
+from ..io.run_folder import SWEEP_TABLE
 from ..model.expressions import parse_number
 from ..state import load
 from .arguments import solver_options, split_assignment
@@ -45,6 +47,8 @@ def plot(arguments: Namespace) -> int:
     def draw() -> list[Path]:
         from ..io.plots import plot_run
 
+        if (Path(arguments.folder) / SWEEP_TABLE).exists():
+            raise InputError(f"{arguments.folder} holds a sweep; name one of the runs inside it")
         state = load(arguments.folder, MPI.COMM_SELF)
         return plot_run(Path(arguments.folder), state._space, state, state.record)
 

@@ -1,8 +1,11 @@
 """`gpe sweep`: one solve for each value, and a table that grows as they end."""
 
+import csv
 import json
 import logging
 from argparse import Namespace
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +17,9 @@ from ..driver import Run
 from ..errors import GPEError, InputError
 from ..io.atomic import write_text
 from ..io.problem_file import ProblemFile
-from ..io.run_folder import csv_text, make_writable
+from ..io.run_folder import SWEEP_TABLE, csv_text, make_writable
 from ..model.expressions import parse_number
+from ..model.problem import Problem
 from ..origins import DEFAULT_STARTS
 from ..settings import resolve_settings
 from ..state import State
@@ -25,10 +29,15 @@ from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS
 
 logger = logging.getLogger(__name__)
 
-TABLE = "sweep.csv"
 _COLUMNS = (
     *("energy", "chemical_potential", "eigenvalue", "error_estimate", "converged", "stop_reason"),
     *("rms_radius", "peak_density", "angular_momentum", "vortex_count", "dofs", "seconds", "error"),
+)
+_LABORATORY_COLUMNS = (
+    "energy_hz",
+    "chemical_potential_hz",
+    "chemical_potential_nk",
+    "rms_radius_um",
 )
 
 
@@ -36,14 +45,18 @@ def sweep(arguments: Namespace) -> int:
     comm = MPI.COMM_WORLD
     file, fixed = ProblemFile(arguments.problem, comm), overrides(arguments)
     name, listed = split_assignment(arguments.values)
+    if ":" in listed:
+        raise InputError(f"list the values one by one, as in {name}=0,5,10")
     values = [parse_number(text) for text in listed.split(",")]
     if len(set(values)) < len(values):
         raise InputError(f"a value of {name} is listed twice")
     options = file.options | solver_options(arguments)
-    _check_some_value_works(file, fixed, name, values, options)
-    folder = parallel.on_root(comm, lambda: _claim(arguments))
+    has_units = _some_problem(file, fixed, name, values, options).units is not None
+    columns = (name, *_COLUMNS, *(_LABORATORY_COLUMNS if has_units else ()))
+    folder = None if arguments.out is None else Path(arguments.out)
+    table = parallel.on_root(comm, lambda: _claim(folder, name, arguments))
 
-    columns, rows, records, statuses, last = (name, *_COLUMNS), [], [], [], None
+    records, statuses, last = [], [], None
     if not arguments.json:
         print(csv_text(columns, []), end="", flush=True)
     for value in values:
@@ -68,16 +81,15 @@ def sweep(arguments: Namespace) -> int:
             record = {"converged": False, "stop_reason": "error", "error": str(error)}
             statuses.append(BAD_INPUT if isinstance(error, InputError) else FAILED)
         records.append(record | {"sweep": {name: value}})
-        rows.append(
-            record
-            | {name: value}
-            | ({"vortex_count": len(record["vortices"])} if "vortices" in record else {})
-        )
+        table[value] = record | record.get("laboratory", {}) | {name: value}
+        if "vortices" in record:
+            table[value]["vortex_count"] = len(record["vortices"])
         if not arguments.json:
-            print(csv_text(columns, rows[-1:], header=False), end="", flush=True)
+            print(csv_text(columns, [table[value]], header=False), end="", flush=True)
         if folder:
-            parallel.on_root(comm, lambda: write_text(folder / TABLE, csv_text(columns, rows)))
-        if len(rows) < len(values) and (record["stop_reason"] == "time" or clock.stop_reason(comm)):
+            text = csv_text(columns, table.values())
+            parallel.on_root(comm, partial(write_text, folder / SWEEP_TABLE, text))
+        if value != values[-1] and (record["stop_reason"] == "time" or clock.stop_reason(comm)):
             statuses.append(STOPPED_SHORT)
             break
     if arguments.json:
@@ -88,35 +100,42 @@ def sweep(arguments: Namespace) -> int:
     )
 
 
-def _check_some_value_works(
+def _some_problem(
     file: ProblemFile,
     fixed: dict[str, float],
     name: str,
     values: list[float],
     options: dict[str, Any],
-) -> None:
+) -> Problem:
     """What is wrong for every value is an error of the whole sweep, and is said once."""
-    for value in values:
-        try:
-            resolve_settings(options, file.problem(fixed | {name: value}).domain.dim)
-            return
-        except InputError:
-            if value == values[-1]:
-                raise
+    for value in values[:-1]:
+        with suppress(InputError):
+            problem = file.problem(fixed | {name: value})
+            break
+    else:
+        problem = file.problem(fixed | {name: values[-1]})
+    resolve_settings(options, problem.domain.dim)
+    return problem
 
 
-def _claim(arguments: Namespace) -> Path | None:
-    if arguments.resume and (arguments.out is None or arguments.overwrite):
+def _claim(folder: Path | None, name: str, arguments: Namespace) -> dict[float, dict[str, Any]]:
+    """Check the folder. Returns the rows, by value, that a resumed sweep keeps."""
+    if arguments.resume and (folder is None or arguments.overwrite):
         raise InputError("resume needs an output folder (--out), and excludes overwrite")
-    if arguments.out is None:
-        return None
-    folder = Path(arguments.out)
+    if folder is None:
+        return {}
     make_writable(folder)
-    if (folder / TABLE).exists() and not (arguments.resume or arguments.overwrite):
+    if arguments.overwrite or not (folder / SWEEP_TABLE).exists():
+        return {}
+    if not arguments.resume:
+        raise InputError(f"{folder} already holds a sweep; choose another, --resume or --overwrite")
+    try:
+        with open(folder / SWEEP_TABLE, encoding="utf-8-sig", newline="") as file:
+            return {float(row[name]): row for row in csv.DictReader(file)}
+    except (KeyError, TypeError, ValueError, OSError):
         raise InputError(
-            f"{folder} already holds a sweep; choose another folder, or ask to resume or overwrite"
-        )
-    return folder
+            f"cannot resume: {folder / SWEEP_TABLE} is not a sweep of {name}"
+        ) from None
 
 
 def _solve(

@@ -39,10 +39,15 @@ class Lagrange:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The basis, of shape (point, function), at points in barycentric coordinates."""
-        return self._element.tabulate(0, np.ascontiguousarray(points[:, 1:]))[0, :, :, 0]
+        return self._tabulate(0, points)[0]
 
     def derivatives_at(self, points: np.ndarray) -> np.ndarray:
-        return self._element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[1:, :, :, 0]
+        return self._tabulate(1, points)[1:]
+
+    def _tabulate(self, order: int, points: np.ndarray) -> np.ndarray:
+        if not len(points):  # on which Debian's Basix aborts
+            return np.empty((1 + order * self.dim, 0, self.size))
+        return self._element.tabulate(order, np.ascontiguousarray(points[:, 1:]))[..., 0]
 
     @cached_property
     def mass(self) -> np.ndarray:

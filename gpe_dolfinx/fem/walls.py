@@ -44,8 +44,8 @@ class Wall:
         if cost <= noticeable:
             return []
         return [
-            f"the boundary cuts off the trapped cloud, which raises the energy by roughly "
-            f"{cost:.0e}; enlarge the domain unless the wall is meant"
+            "the boundary cuts off the trapped cloud, which raises the energy by more than the "
+            "tolerance; enlarge the domain unless the wall is meant"
         ]
 
     def centrifugal_warning(self) -> list[str]:

@@ -70,6 +70,7 @@ def _planes(
     centres = space.corners.mean(axis=1)
     masses = np.abs(sample(centres)) ** 2 * space.volumes if space.dim == 3 else space.volumes
     middle = masses @ centres / masses.sum()
+    middle = middle.round(2 - int(np.log10((high - low).min()) // 1)) + 0.0
     planes = [(0, 1)] if space.dim == 2 else [(0, 1), (0, 2), (1, 2)]
     names = ["density", "mesh"] + ["phase"] * (space.components == 2)
     figures = {name: _figure(len(planes)) for name in names}
@@ -79,8 +80,9 @@ def _planes(
         points[..., a], points[..., b] = np.meshgrid(
             *(low[k] + fractions * (high - low)[k] for k in (a, b))
         )
-        values = np.ma.masked_equal(sample(points), 0)
-        density, extent = np.abs(values) ** 2, (low[a], high[a], low[b], high[b])
+        values = sample(points)
+        density = np.ma.masked_where(values == 0, np.abs(values) ** 2)  # outside the domain
+        extent = (low[a], high[a], low[b], high[b])
         for name, (figure, panels) in figures.items():
             axes = panels[panel]
             if name == "mesh":
@@ -99,7 +101,7 @@ def _planes(
                 )
             else:  # the phase means nothing where the cloud is empty
                 phase = np.ma.masked_where(
-                    np.ma.filled(density, 0) < 1e-3 * density.max(), np.angle(values.data)
+                    np.ma.filled(density, 0) < 1e-3 * density.max(), np.angle(values)
                 )
                 image = axes.imshow(
                     phase,
@@ -122,7 +124,7 @@ def _planes(
                 xlim=extent[:2], ylim=extent[2:], xlabel="xyz"[a], ylabel="xyz"[b], aspect="equal"
             )
             if space.dim == 3:
-                axes.set_title(f"{'xyz'[3 - a - b]} = {middle[3 - a - b]:.2g}")
+                axes.set_title(f"{'xyz'[3 - a - b]} = {middle[3 - a - b]:g}")
     return {name: figure for name, (figure, _) in figures.items()}
 
 

@@ -165,6 +165,8 @@ def _parse(text: str) -> dict[str, Any]:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
         hint = "; write decimals with a point" if re.search(r"= *-?\d+,\d", line) else ""
+        if "Invalid value" in str(error) and not re.search("[\"']", line):
+            hint = "; put expressions and names in quotes"
         raise InputError(
             f"it is not valid TOML: {error}" + (f": {brief(line)}{hint}" if line else "")
         ) from None

@@ -23,7 +23,9 @@ CHECKPOINT = "checkpoint.gpe"
 RESULT = "result.json"
 HISTORY = "history.csv"
 FIELDS = "fields.pvtu"
+SWEEP_TABLE = "sweep.csv"
 
+_PICTURES = ("density.png", "mesh.png", "convergence.png", "phase.png")
 _HISTORY_COLUMNS = ("level", "dofs", "cells", "steps", "energy", "error_estimate", "seconds")
 
 
@@ -47,7 +49,8 @@ def prepare(comm: MPI.Comm, folder: Path, overwrite: bool, resume: bool = False)
             if resume:
                 raise InputError(f"cannot resume: {folder} holds {present[0]} but no {CHECKPOINT}")
             raise InputError(
-                f"{folder} already holds a run; choose another folder, or resume or overwrite it"
+                f"{folder} already holds a run; choose another folder, continue that run with "
+                "--resume, or replace it with --overwrite (in Python: overwrite=True)"
             )
         return CHECKPOINT in present
 
@@ -75,10 +78,10 @@ def write_progress(
 
 
 def discard_results(comm: MPI.Comm, folder: Path) -> None:
-    """Remove what would pass for the result of the run that is taking the folder over."""
+    """Remove what would pass for the results of the run that is taking the folder over."""
 
     def remove() -> None:
-        for path in (folder / RESULT, folder / FIELDS):
+        for path in (folder / name for name in (RESULT, FIELDS, *_PICTURES)):
             with reporting(path):
                 path.unlink(missing_ok=True)
 

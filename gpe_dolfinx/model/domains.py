@@ -109,6 +109,12 @@ class Box(Domain):
 
 def box(*intervals: Sequence[float], cells: int | Sequence[int] | None = None) -> Domain:
     """The product of one to three intervals, first cut into `cells` pieces per side."""
+    if (
+        len(intervals) == 1
+        and isinstance(intervals[0], list | tuple)
+        and isinstance(next(iter(intervals[0]), 0), list | tuple)
+    ):
+        raise InputError("give each interval as an argument of its own: box((-6, 6), (-6, 6))")
     return Box(intervals, cells)
 
 

@@ -125,7 +125,9 @@ class _Translator:
                 )
             case ast.Tuple():
                 raise InputError("it has a stray comma; write decimals with a point")
-        raise InputError("only numbers, names, + - * / ^, comparisons and functions are allowed")
+        raise InputError(
+            "only numbers, names, + - * / ^, comparisons, and, or, not and functions are allowed"
+        )
 
     def _name(self, name: str) -> int:
         build = self.builder

@@ -24,7 +24,9 @@ _WORST_RADIUS_TO_EDGE = 1.5  # angles of about 20 degrees and more
 class Polygon(Domain):
     def __init__(self, vertices: Any, holes: Any = (), cells: int | None = None) -> None:
         self.rings = [_ring("the polygon", vertices)]
-        self.rings += [_ring("a hole", hole) for hole in as_list("holes", holes)]
+        self.rings += [
+            _ring("a hole (holes is a list of polygons)", hole) for hole in as_list("holes", holes)
+        ]
         self.cells = DEFAULT_CELLS[2] if cells is None else whole_number("cells", cells, 1)
         check_first_mesh_size(2 * float(self.cells) * self.cells)
         self.shape = shapely.Polygon(self.rings[0], self.rings[1:])

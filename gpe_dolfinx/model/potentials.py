@@ -19,6 +19,7 @@ from .grid import Grid
 class Potential:
     function: Callable[[np.ndarray], Any]
     description: Any
+    dim: int
 
     @property
     def formula(self) -> Formula | None:
@@ -48,6 +49,9 @@ class Potential:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """V at points of shape (dim, ...), where it has to be a finite real number."""
+        x = np.asarray(x, dtype=float)
+        if x.shape[:1] != (self.dim,):
+            raise InputError(f"points must have the shape ({self.dim}, ...), not {x.shape}")
         values = self.sample(x)
         if not np.isfinite(values).all():
             bad = ~np.isfinite(values)
@@ -91,17 +95,21 @@ def as_potential(given: Any, bounds: np.ndarray, parameters: Mapping[str, float]
     dim = len(bounds)
     if isinstance(given, Grid):
         given.check_covers(bounds)
-        return Potential(given, {"file": given.source})
+        return Potential(given, {"file": given.source}, dim)
     if isinstance(given, str):
-        return Potential(parse(given, dim, parameters), given)
+        if given.strip().lower().endswith((".csv", ".npz")):
+            raise InputError(
+                f'a grid is named in a problem file, as potential = {{ file = "{given}" }}'
+            )
+        return Potential(parse(given, dim, parameters), given, dim)
     if hasattr(given, "ufl_shape"):
         expression = given
         given = lambda _: expression  # noqa: E731
     if callable(given):
         name = getattr(given, "__name__", type(given).__name__)
-        return Potential(_closed_form_if_any(given, bounds), {"python_function": name})
+        return Potential(_closed_form_if_any(given, bounds), {"python_function": name}, dim)
     number = finite_number("the potential", given)
-    return Potential(parse(repr(number), dim, {}), number)
+    return Potential(parse(repr(number), dim, {}), number, dim)
 
 
 def scattered_points(bounds: np.ndarray, count: int) -> np.ndarray:
@@ -122,6 +130,12 @@ def _closed_form_if_any(function: Callable, bounds: np.ndarray) -> Callable[[np.
         if formula is None:
             raise InputError(f"{error}; with UFL's coordinate: {objection}") from error
         return formula
+    fewer = call_on_points(function, x[:, :5], "the potential")
+    if not np.allclose(fewer, values[:5], rtol=1e-9, atol=0, equal_nan=True):
+        raise InputError(
+            "the potential's value at a point depends on the other points passed with it; "
+            "in np.sum or np.linalg.norm, give axis=0"
+        )
     if formula and np.allclose(formula(x), values, rtol=1e-12, atol=0, equal_nan=True):
         return formula
     return function

@@ -40,6 +40,8 @@ class Units:
         if len(given) != 1:
             raise InputError("units need one of scattering_length_a0 and scattering_length_nm")
         checked[given[0]] = finite_number(given[0], getattr(self, given[0]))
+        if checked["mass_amu"] < 1e-10 or 0 < abs(checked[given[0]]) < 1e-6:
+            raise InputError(f"mass_amu or {given[0]} is implausibly small; is it in SI units?")
         name, tight = "tight_frequencies_hz", self.tight_frequencies_hz
         tight = [tight] if isinstance(tight, int | float) else as_list(name, tight)
         checked[name] = tuple(positive_number(name, frequency) for frequency in tight)
@@ -70,6 +72,17 @@ def interaction_strength(units: Units, dim: int) -> float:
 def describe_units(units: Units) -> dict[str, Any]:
     stated = asdict(units) | {"tight_frequencies_hz": list(units.tight_frequencies_hz)}
     return {name: value for name, value in stated.items() if value is not None}
+
+
+def reduction_warning(units: Units, chemical_potential: float, lowest: float) -> list[str]:
+    """`lowest` is the bottom of the potential."""
+    hertz = (chemical_potential - lowest) * units.trap_frequency_hz
+    if hertz < min(units.tight_frequencies_hz, default=math.inf):
+        return []
+    return [
+        f"μ is h × {hertz:.3g} Hz above the trap's bottom, more than a tight frequency, so the gas "
+        "is not frozen in that direction; solve in 3D"
+    ]
 
 
 def in_laboratory_units(units: Units, dim: int, record: dict[str, Any]) -> dict[str, float]:
