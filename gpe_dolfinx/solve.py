@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from . import parallel
-from .adapt.grading import Grading, refine_towards, too_small
+from .adapt.grading import Grading, refine_towards
 from .adapt.marking import doerfler
 from .adapt.refinement import refine, refine_mesh
 from .clock import Clock
@@ -18,9 +18,9 @@ from .flow.guesses import Guess
 from .level import Level, solve_level
 from .model.problem import Problem
 from .settings import Settings
+from .stopping import obstacle, stop_reason
 
 History = list[dict[str, Any]]
-_PATIENCE = 10  # levels without progress
 
 
 @dataclass
@@ -59,13 +59,13 @@ def adaptive_flow(
         )
         history.append(level.entry | {"seconds": space.comm.bcast(clock.seconds)})
         reason = after_level(level, history)
-        if reason := _stop_reason(settings, level, history) or reason:
+        if reason := stop_reason(settings, level, history) or reason:
             return level, history, reason
 
         with clock.phase("marking"):
             marked, gently = _mark(settings, level)
             depths = grading.depths(space, level.estimate.indicators, _goal(level))
-        if reason := _obstacle(space, marked, clock, clock.seconds - began):
+        if reason := obstacle(space, marked, clock, clock.seconds - began):
             return level, history, reason
 
         began = clock.seconds
@@ -121,37 +121,3 @@ def _mark(settings: Settings, level: Level) -> tuple[np.ndarray, bool]:
         kept = after_bisection if gently else 4.0**-space.degree
         theta = min(theta, max((1 - wanted) / (1 - kept), 0.2))
     return doerfler(space.comm, estimate.indicators, theta), gently
-
-
-def _stop_reason(settings: Settings, level: Level, history: History) -> str | None:
-    estimate = level.estimate
-    if level.converged:
-        return "tolerance"
-    if (
-        estimate.total > level.target
-        and estimate.discretisation + estimate.quadrature < estimate.round_off
-    ):
-        return "round-off" if estimate.iteration < 100 * estimate.round_off else "stagnation"
-    if history[-1]["dofs"] > settings.max_dofs:
-        return "unknowns"
-    if len(history) > _PATIENCE:
-        recent = history[-_PATIENCE - 1 :]
-        before, *since = (entry["error_estimate"] for entry in recent)
-        moved = abs(recent[0]["energy"] - recent[-1]["energy"]) > max(
-            level.target, estimate.round_off
-        )
-        if min(since) > max(0.99 * before, level.target) and not moved:
-            return "stagnation"
-    return None
-
-
-def _obstacle(space: Space, marked: np.ndarray, clock: Clock, last_seconds: float) -> str | None:
-    """Why the next level must not begin, if so."""
-    comm, corners = space.comm, space.corners[marked]
-    if parallel.anywhere(comm, too_small(corners)):
-        return "round-off"
-    chosen, cells = parallel.summed(comm, [len(corners), space.cell_count])
-    # Conformity about doubles the work that the marked cells cause, or triples it in 3D.
-    growth = 1 + (2**space.dim - 1) * min(1, space.dim * chosen / cells)
-    clock.reserve(0.5 * growth * last_seconds)
-    return clock.stop_reason(comm, next_task=growth * last_seconds)

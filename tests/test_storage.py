@@ -85,6 +85,16 @@ def test_resuming_reaches_a_tighter_tolerance(folder, method):
     assert second.energy == pytest.approx(5.850587113515, rel=2 * tight)
 
 
+def test_a_resumed_level_reports_the_energy_of_its_new_quadrature(folder, monkeypatch):
+    problem = gpe.Problem(gpe.box((0, 1)), "1 + 1e-4 * sin(3000 * x)")
+    with monkeypatch.context() as patch:
+        patch.setattr("gpe_dolfinx.level._quadrature_allowance", lambda *_: 1.0)
+        gpe.ground_state(problem, tol=1e-2, out=folder)
+    seen = []
+    gpe.ground_state(problem, tol=1e-9, out=folder, resume=True, callback=seen.append)
+    assert seen[0].energy == pytest.approx(sum(seen[0].energy_parts.values()), abs=1e-13)
+
+
 @pytest.mark.parametrize(
     ("box", "potential", "beta", "part"),
     [

@@ -44,6 +44,8 @@ class Flow(ABC):
         self.energy, self.iterate, self.riesz = energy, iterate, riesz
         self.settings, self.must_stop = settings, must_stop
         self.energies = list(energies or [iterate.energy])
+        if abs(drift := iterate.energy - self.energies[-1]) > iterate.round_off:
+            self.energies = [value + drift for value in self.energies]  # the quadrature improved
         self.unfinished = np.inf
         self.lift = self.choose_lift()
 
