@@ -7,6 +7,7 @@ from mpi4py import MPI
 import dolfinx.plot
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 import gpe_dolfinx as gpe
 
@@ -32,9 +33,13 @@ def pixels(state: gpe.State, count: int) -> tuple[np.ndarray, list[float]]:
     return np.array(np.meshgrid(*axes.T)), [low[0], high[0], low[1], high[1]]
 
 
-def draw_mesh(axes: Any, state: gpe.State, **style: Any) -> None:
+def triangles(state: gpe.State) -> Triangulation:
     cells, _, x = dolfinx.plot.vtk_mesh(state.u.function_space.mesh)
-    axes.triplot(x[:, 0], x[:, 1], cells.reshape(-1, 4)[:, 1:], **style)
+    return Triangulation(x[:, 0], x[:, 1], cells.reshape(-1, 4)[:, 1:])
+
+
+def draw_mesh(axes: Any, state: gpe.State, **style: Any) -> None:
+    axes.triplot(triangles(state), **style)
     axes.set_aspect("equal")
 
 
@@ -75,7 +80,7 @@ def states(study: Study) -> Figure:
     for k, name in enumerate(PAPER):
         state = saved_state(study, f"{name}-state")
         points, extent = pixels(state, 200)
-        u = np.ma.masked_equal(state(points), 0)
+        u = np.ma.array(state(points), mask=triangles(state).get_trifinder()(*points) < 0)
         V = np.ma.array(gpe.read_problem(name, MPI.COMM_SELF).potential(points), mask=u.mask)
         for panel, values, symbol in zip(axes[2 * k :], (V, u), "Vu", strict=False):
             top = np.quantile(values.compressed(), 0.99) if symbol == "V" else None

@@ -27,7 +27,7 @@ def convergence(study: Study) -> Iterator[list[object]]:
     for name in PAPER:
         adaptive, uniform = (study.read(f"{name}-{kind}") for kind in ("adaptive", "uniform"))
         ours, theirs = (
-            [f"{fitted_slope(t['dofs'], t['error']):.2f}", f"{t['error'][-1] * t['dofs'][-1]:.3g}"]
+            [f"{fitted_slope(t['dofs'], t['error']):.2f}", f"{t['error'][-1] * t['dofs'][-1]:.4g}"]
             for t in (adaptive, uniform)
         )
         dofs, energy, error = (adaptive[key][-1] for key in ("dofs", "energy", "error"))
