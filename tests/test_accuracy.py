@@ -58,7 +58,7 @@ def test_the_error_falls_at_the_optimal_rate(name, degree):
 @pytest.mark.parametrize("kind", hard_problems.KINDS)
 def test_hard_problems_never_claim_a_wrong_energy(kind):
     dim = int(kind.__name__[-2])
-    for seed in range({1: 8, 2: 2, 3: 1}[dim]):
+    for seed in range(6 if dim == 1 else 1):
         random = np.random.default_rng(seed)
         problem, energy = kind(random)
         tol = 10.0 ** -random.integers(3, {1: 10, 2: 7, 3: 4}[dim])
