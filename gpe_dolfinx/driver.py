@@ -77,8 +77,7 @@ class Run:
         self.problem, self.comm, self.clock, self.callback = problem, problem.comm, clock, callback
         self.settings = resolve_settings(options, problem.domain.dim)
         parse_options(self.settings.petsc)
-        if resume and (out is None or overwrite):
-            raise InputError("resume needs an output folder (--out), and excludes overwrite")
+        run_folder.check_resume(out, resume, overwrite)
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function, not {brief(callback)}")
         clock.limit(self.settings.max_seconds)

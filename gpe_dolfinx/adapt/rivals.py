@@ -76,11 +76,11 @@ class Rivals:
         z, solved = _conjugate_gradients(space, iterate, operator, load, riesz, must_stop)
         if not solved:
             return z, None
-        multiplier = space.dot(load - operator(z), iterate.u)
+        _, derivative, mass, cell_mass = hessian.apply(z)
+        multiplier = space.dot(load - (derivative - level * mass), iterate.u)
         source = source[:, None] - multiplier * iterate.u[space.dofs, 0]
         lift = np.maximum(-level / 2, -hessian.potential.lowest)
         errors = source_errors(hessian, z, level, source, lift)
-        cell_mass = hessian.apply(z)[3]
         errors = np.nan_to_num(errors, nan=np.inf) + sum(potential_errors(hessian, cell_mass))
         return z, self._unresolved(errors, np.sqrt(np.abs(cell_mass) / space.volumes), centres)
 

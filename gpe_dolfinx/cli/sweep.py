@@ -17,7 +17,7 @@ from ..driver import Run
 from ..errors import GPEError, InputError
 from ..io.atomic import write_text
 from ..io.problem_file import ProblemFile
-from ..io.run_folder import SWEEP_TABLE, csv_text, make_writable
+from ..io.run_folder import SWEEP_TABLE, check_resume, csv_text, make_writable
 from ..model.expressions import parse_number
 from ..model.problem import Problem
 from ..origins import DEFAULT_STARTS
@@ -120,8 +120,7 @@ def _some_problem(
 
 def _claim(folder: Path | None, name: str, arguments: Namespace) -> dict[float, dict[str, Any]]:
     """Check the folder. Returns the rows, by value, that a resumed sweep keeps."""
-    if arguments.resume and (folder is None or arguments.overwrite):
-        raise InputError("resume needs an output folder (--out), and excludes overwrite")
+    check_resume(folder, arguments.resume, arguments.overwrite)
     if folder is None:
         return {}
     make_writable(folder)

@@ -29,6 +29,11 @@ _PICTURES = ("density.png", "mesh.png", "convergence.png", "phase.png")
 _HISTORY_COLUMNS = ("level", "dofs", "cells", "steps", "energy", "error_estimate", "seconds")
 
 
+def check_resume(folder: object | None, resume: bool, overwrite: bool) -> None:
+    if resume and (folder is None or overwrite):
+        raise InputError("resume needs an output folder (--out), and excludes overwrite")
+
+
 def make_writable(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
