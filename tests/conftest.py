@@ -1,3 +1,4 @@
+import faulthandler
 import gc
 import os
 from pathlib import Path
@@ -12,9 +13,15 @@ import hypothesis  # noqa: E402
 import pytest  # noqa: E402
 
 COMM = MPI.COMM_WORLD
+PATIENCE = 240  # seconds, for one test
+STDERR = pytest.StashKey()
 
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.stash[STDERR] = os.dup(2)  # during a test, pytest captures the original
 
 
 def pytest_runtest_setup(item):
@@ -26,17 +33,25 @@ def pytest_runtest_setup(item):
 def pytest_runtest_makereport(item, call):
     report = yield
     if report.failed and COMM.size > 1:  # the other ranks may be waiting for this one
-        os.write(2, f"\nrank {COMM.rank}: {item.nodeid} failed\n{report.longreprtext}\n".encode())
+        os.write(
+            item.config.stash[STDERR],
+            f"\nrank {COMM.rank}: {item.nodeid} failed\n{report.longreprtext}\n".encode(),
+        )
         COMM.Abort(1)
     return report
 
 
 @pytest.fixture(autouse=True)
-def in_step():
+def in_step(pytestconfig):
+    """Ranks end each test together. If they hang instead, they say where, and exit."""
+    if COMM.size == 1:
+        yield
+        return
+    faulthandler.dump_traceback_later(PATIENCE, exit=True, file=pytestconfig.stash[STDERR])
     yield
-    if COMM.size > 1:
-        gc.collect(1)
-        COMM.Barrier()
+    gc.collect(1)
+    COMM.Barrier()
+    faulthandler.cancel_dump_traceback_later()
 
 
 @pytest.fixture

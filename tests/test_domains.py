@@ -94,6 +94,20 @@ def test_untidy_meshes(folder, name):
     )
 
 
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_domain_in_many_pieces(folder, degree):
+    """Pieces with a node or two leave isolated points in multigrid's coarse graphs."""
+    squares = [gpe.box((0, 1), (0, 1), cells=30)]
+    squares += [gpe.box((k, k + 0.5), (0, 0.5), cells=k % 4 + 1) for k in range(2, 10)]
+    points, cells = zip(*(square.triangulate() for square in squares), strict=True)
+    starts = np.cumsum([0, *map(len, points[:-1])])
+    triangles = np.concatenate([part + start for part, start in zip(cells, starts, strict=True)])
+    problem = saved(folder, "pieces.xdmf", np.concatenate(points), [("triangle", triangles)])
+    state = gpe.ground_state(problem, degree=degree, tol=1e-3)
+    assert state.converged
+    assert state.energy == pytest.approx(SQUARE, rel=2e-3)
+
+
 def test_xdmf_as_dolfinx_saves_it_with_tags(folder):
     mesh = dolfinx.mesh.create_unit_square(COMM, 2, 2)
     with dolfinx.io.XDMFFile(COMM, folder / "mesh.xdmf", "w") as file:

@@ -110,8 +110,10 @@ class RieszSolver:
         amg = {"pc_type": self.preconditioner} | _AMG_OPTIONS.get(self.preconditioner, {})
         if self.preconditioner == "gamg":
             amg |= smoother
-            if self.space.comm.size > 1:  # squaring a distributed graph is slow and large
-                amg["pc_gamg_aggressive_square_graph"] = "false"
+            # The leanest way to square a distributed graph. Not squaring it is faster, but then
+            # GAMG loops forever if the graph has a small detached part (PETSc 3.25).
+            if self.space.comm.size > 1:
+                amg["pc_gamg_square_0_mat_product_algorithm"] = "at*b"
         if self._matrix.width == self.space.dim + 1 or "pc_type" in self._user_options:
             return options | amg
         # Smooth on the whole space, and leave its P1 part to AMG.
