@@ -1,5 +1,7 @@
 """The `gpe` command."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -19,6 +21,7 @@ from .status import BAD_INPUT, FAILED, SUCCESS
 def main(argv: Sequence[str] | None = None) -> int:
     started = perf_counter()
     default_to_one_thread()
+    atexit.register(gc.freeze)  # the collector's last pass would cost a fifth of a second
     comm = _world()
     is_root = comm is None or comm.rank == 0
     try:
