@@ -45,9 +45,8 @@ class Grading:
 def _peaks(space: Space, indicators: np.ndarray) -> dict[Point, float]:
     """The vertices whose cells hold much of the error, and more than their neighbours' do."""
     vertices = space.dofs[:, : space.dim + 1]
-    errors, outdone = space.zeros(), space.zeros()
-    errors[:, 0] = np.bincount(vertices.ravel(), np.repeat(indicators, space.dim + 1), len(errors))
-    errors = space.add_up(errors)[:, 0][vertices]
+    shares = np.broadcast_to(indicators[:, None, None], (*vertices.shape, 1))
+    errors, outdone = space.sum_at(vertices, shares)[:, 0][vertices], space.zeros()
     outdone[vertices[errors < errors.max(axis=1, keepdims=True)]] = 1
     peak = space.add_up(outdone)[:, 0][vertices] == 0
     peak &= errors > _LEAST_SHARE * parallel.total(space.comm, indicators)

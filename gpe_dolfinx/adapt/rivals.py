@@ -121,11 +121,8 @@ def _bottoms(energy: Energy, mu: float) -> np.ndarray:
 def _load(space: Space, source: np.ndarray) -> np.ndarray:
     """(source, ·) for a source that is constant in each cell."""
     shares = space.element.mass.sum(axis=1) * math.factorial(space.dim)
-    load = space.zeros()
-    load[:, 0] = np.bincount(
-        space.dofs.ravel(), np.outer(source * space.volumes, shares).ravel(), len(load)
-    )
-    space.add_up(load)[space.boundary] = 0
+    load = space.sum_at(space.dofs, np.outer(source * space.volumes, shares)[:, :, None])
+    load[space.boundary] = 0
     return load
 
 

@@ -67,11 +67,8 @@ class MetricMatrix:
         """Solve a_u(w, ·) = f, given a solver for this matrix."""
         space, inside = self._space, self._space.dofs[:, self.width :]
         if inside.shape[1]:
-            f_inside, passed_on = f[inside], space.zeros()
-            shares = self._extension.transpose(0, 2, 1) @ f_inside
-            for c in range(space.components):
-                passed_on[:, c] = np.bincount(self._dofs.ravel(), shares[:, :, c].ravel(), len(f))
-            f = f + space.add_up(passed_on)
+            f_inside = f[inside]
+            f = f + space.sum_at(self._dofs, self._extension.transpose(0, 2, 1) @ f_inside)
         w = space.zeros()
         for c in range(space.components if self.size else 0):
             w[:, c][self.nodes] = solve_rows(f[:, c][self.nodes])

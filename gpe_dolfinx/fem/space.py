@@ -106,6 +106,14 @@ class Space:
             u.reshape(-1)[:] = _added_up(self._buffer)
         return u
 
+    def sum_at(self, nodes: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The sum over all ranks of `shares`, of shape (cell, k, component), at the cells' k
+        `nodes`."""
+        u = self.zeros()
+        for c in range(shares.shape[2]):
+            u[:, c] = np.bincount(nodes.ravel(), shares[:, :, c].ravel(), len(u))
+        return self.add_up(u)
+
     def update_ghosts(self, u: np.ndarray) -> np.ndarray:
         """Copy the owners' values to the ghosts, in place."""
         u[self.owned :] = 0
