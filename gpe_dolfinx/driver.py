@@ -18,6 +18,7 @@ from .fem.space import Space
 from .fem.walls import Wall
 from .io import run_folder
 from .level import Level
+from .memory import reusing_memory
 from .model.problem import Problem, differences, identity
 from .origins import continuing, fresh_origins
 from .record import UNFINISHED, make_record, status
@@ -108,6 +109,7 @@ class Run:
         self.start_count = earlier.record.get("start_count", 1)
         self._log(f"resuming from {earlier.dofs} unknowns")
 
+    @reusing_memory()
     def solve(self, initial: Any = None) -> State:
         origins = []
         with self.clock.phase("set-up"):
@@ -173,7 +175,8 @@ class Run:
             f"energy {entry['energy']:#.14g}  estimate {entry['error_estimate']:.1e}  "
             f"{entry['seconds']:7.2f} s"
         )
-        if self.callback is None and not (save and self.folder):
+        # A converged level is saved next in any case.
+        if self.callback is None and (level.converged or not (save and self.folder)):
             return None
         state = self._state(level, history)
         if save:
@@ -204,18 +207,23 @@ class Run:
         if self.folder is not None:
             with self.clock.phase("output"):
                 record = self._stamped(state, UNFINISHED).record
-                if self._replaces_a_run:
-                    run_folder.discard_results(self.comm, self.folder)
-                    self._replaces_a_run = False
+                self._take_over(self.folder)
                 run_folder.write_progress(
                     self.folder, state._space, state._values, record, self.identity
                 )
+
+    def _take_over(self, folder: Path) -> None:
+        """A run that is overwritten stays whole until we have something to put in its place."""
+        if self._replaces_a_run:
+            run_folder.discard_results(self.comm, folder)
+            self._replaces_a_run = False
 
     def _finish(self, state: State, reason: str) -> State:
         self._stamped(state, reason)
         for warning in state.warnings:
             self._log(warning, logging.WARNING)
         if self.folder is not None:
+            self._take_over(self.folder)
             run_folder.write_run(
                 self.folder, state._space, state._values, state.record, self.identity
             )

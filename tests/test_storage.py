@@ -60,9 +60,6 @@ def test_another_run_is_never_silently_replaced(state, folder):
         with pytest.raises(gpe.InputError, match="already holds a run"):
             attempt()
     assert gpe.load(folder).energy == state.energy
-    picture = write(folder / "density.png", "of the old run")
-    assert gpe.ground_state(problem, out=folder, overwrite=True).energy == gpe.load(folder).energy
-    assert not picture.exists()
 
 
 def test_an_unwritable_folder_is_refused_before_any_work(folder):
@@ -156,3 +153,14 @@ def test_files_of_format_1_still_open(folder, name, energy):
     assert recomputed_energy(stored, problem) == pytest.approx(stored.energy, abs=1e-13)
     resumed = gpe.ground_state(problem, tol=1e-4, out=folder / "run", resume=True)
     assert resumed.energy == pytest.approx(energy, rel=2e-4)
+
+
+@pytest.mark.parametrize("tol", [1e-1, 1e-10], ids=["one level", "several"])
+def test_overwriting_a_run_removes_its_pictures(folder, tol):
+    problem = gpe.read_problem("harmonic1d")
+    gpe.ground_state(problem, tol=1e-4, out=folder)
+    picture = write(folder / "density.png", "of the earlier run")
+    state = gpe.ground_state(problem, tol=tol, out=folder, overwrite=True)
+    assert (len(state.levels) == 1) == (tol == 1e-1)
+    assert not picture.exists()
+    assert gpe.load(folder).record == state.record
