@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT, python, run_gpe
 
 import gpe_dolfinx as gpe
+from gpe_dolfinx.io.plots import _planes
 
 pytestmark = pytest.mark.launches
 
@@ -120,6 +121,14 @@ def test_plots(tmp_path, name):
     files = run_gpe("plot", tmp_path).stdout.split()
     assert len(files) == 3 + (name == "vortex")
     assert all(matplotlib.image.imread(file)[..., :3].std() > 0.05 for file in files)
+
+
+def test_a_plot_leaves_blank_just_what_is_outside_the_domain():
+    """At degree 1, u is zero throughout the corner cells that have no inner vertex."""
+    state = gpe.ground_state(gpe.read_problem("lshape"), degree=1, max_dofs=10)
+    image = _planes(state._space, state, None)["density"].axes[0].images[0].get_array()
+    assert (image == 0).any()
+    assert image.mask.mean() == pytest.approx(1 / 4)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])

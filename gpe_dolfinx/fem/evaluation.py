@@ -37,6 +37,11 @@ def evaluate(space: Space, u: np.ndarray, points: np.ndarray) -> np.ndarray:
     return values[:, 0] if space.components == 1 else values @ [1, 1j]
 
 
+def covers(space: Space, points: np.ndarray) -> np.ndarray:
+    """Flag the rows of `points` that lie in the domain. Collective."""
+    return evaluate(space, space.zeros() + 1, points) != 0
+
+
 def _locate(
     space: Space, tree: dolfinx.geometry.BoundingBoxTree, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from ..fem.evaluation import covers
 from ..fem.space import Space
 from .atomic import replacing
 
@@ -81,7 +82,9 @@ def _planes(
             *(low[k] + fractions * (high - low)[k] for k in (a, b))
         )
         values = sample(points)
-        density = np.ma.masked_where(values == 0, np.abs(values) ** 2)  # outside the domain
+        outside = values == 0
+        outside[values == 0] = ~covers(space, points[values == 0])
+        density = np.ma.masked_where(outside, np.abs(values) ** 2)
         extent = (low[a], high[a], low[b], high[b])
         for name, (figure, panels) in figures.items():
             axes = panels[panel]
