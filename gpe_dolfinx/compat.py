@@ -1,4 +1,4 @@
-"""Every difference between DOLFINx 0.9, 0.10 and 0.11, found by feature and not by version."""
+"""Every difference between DOLFINx 0.9 to 0.11 and their PETSc, found by feature, not version."""
 
 from typing import Any
 
@@ -39,6 +39,11 @@ def create_mesh(comm: MPI.Comm, vertices: np.ndarray, cells: np.ndarray) -> dolf
 def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     dofmaps = getattr(type(mesh.geometry), "dofmaps", None)
     return mesh.geometry.dofmaps[0] if isinstance(dofmaps, property) else mesh.geometry.dofmap
+
+
+def was_read(options: Any, name: str) -> bool:
+    """Whether PETSc has looked at an option. Versions that cannot tell say yes."""
+    return options.used(options.prefix + name) if hasattr(options, "used") else True
 
 
 def bind_form(compiled: Any, spaces: list, mesh: Any, coefficients: dict, constants: dict) -> Any:

@@ -36,6 +36,7 @@ class Level:
     converged: bool
     doubtful: np.ndarray | None  # flags on cells that may hide a lower state, if that is known
     preconditioner: str
+    ignored_options: list[str]  # of the user's for PETSc
     entry: dict[str, Any]  # in the record's `levels`
 
 
@@ -86,6 +87,7 @@ def solve_level(
         converged,
         doubtful,
         riesz.preconditioner,
+        riesz.ignored,
         entry,
     )
 

@@ -40,6 +40,11 @@ def make_record(
         "preconditioner": level.preconditioner,
         "warnings": wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable),
     }
+    if level.ignored_options:
+        record["warnings"] += [
+            f"PETSc made no use of -{', -'.join(level.ignored_options)} on the last mesh; check "
+            "the spelling, and -ksp_view for the prefixes that the solver's parts expect"
+        ]
     if problem.omega:
         record["vortices"] = find_vortices(space, iterate)
     if problem.units:

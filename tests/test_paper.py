@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 from helpers import COMM, bump, energy_on, shaken_mesh
+from petsc4py import PETSc
 
 import gpe_dolfinx as gpe
 from experiments.paper import flow_steps
@@ -120,6 +121,15 @@ def test_petsc_options_override_ours_for_one_run_only():
     # CI names the preconditioner that each environment has to run.
     expected = os.environ.get("GPE_EXPECTED_PRECONDITIONER", multigrid_name())
     assert default.record["preconditioner"] == expected
+
+
+@pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="this PETSc cannot tell")
+@pytest.mark.parametrize("degree", [1, 6])
+def test_a_misspelt_petsc_option_draws_a_warning(degree):
+    options = "-ksp_max_it 500 -ksp_rtoll 1e-3"
+    state = gpe.ground_state(gpe.read_problem("lshape"), degree=degree, tol=1e-2, petsc=options)
+    (warning,) = state.warnings
+    assert "-ksp_rtoll" in warning and "-ksp_max_it" not in warning
 
 
 @pytest.mark.parametrize("degree", [1, 6])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from .. import compat, parallel
 from ..errors import InputError, SolverError
 from .energy import Energy
 from .matrix import MetricMatrix
@@ -51,6 +52,9 @@ class RieszSolver:
     """CG with algebraic multigrid, unless the user's PETSc `options` say otherwise.
 
     Its methods are collective, and it must be closed.
+
+    Attributes:
+        ignored: Those of the user's options that PETSc has not read on any rank.
     """
 
     def __init__(self, space: Space, options: str = "") -> None:
@@ -59,6 +63,7 @@ class RieszSolver:
         self._matrix = MetricMatrix(space)
         self._objects = [self._matrix.petsc, *self._matrix.petsc.createVecs()]
         self._ksp: Any = None
+        self.ignored: list[str] = []
         self.preconditioner = self._user_options.get("pc_type", multigrid_name())
 
     def close(self) -> None:
@@ -89,7 +94,7 @@ class RieszSolver:
         self._objects.append(ksp)
         ksp.setOptionsPrefix(_PREFIX)
         ksp.setOperators(self._matrix.petsc)
-        with _in_database(self._default_options() | self._user_options):
+        with _in_database(self._default_options() | self._user_options) as database:
             try:
                 ksp.setFromOptions()
             except PETSc.Error as error:
@@ -99,6 +104,11 @@ class RieszSolver:
                 ksp.setUpOnBlocks()
             except PETSc.Error as error:
                 raise SolverError(f"the linear solver's set-up failed: {_reason(error)}") from None
+            if names := sorted(self._user_options):
+                reads = parallel.summed(
+                    self.space.comm, [float(compat.was_read(database, name)) for name in names]
+                )
+                self.ignored = [name for name, read in zip(names, reads, strict=True) if not read]
 
     def _default_options(self) -> dict[str, str]:
         options = {"ksp_type": "cg", "ksp_max_it": "2000"}
@@ -158,14 +168,14 @@ def _options_in_database() -> dict[str, str]:
 
 
 @contextmanager
-def _in_database(options: dict[str, str]) -> Iterator[None]:
+def _in_database(options: dict[str, str]) -> Iterator[Any]:
     """Options that are there already, as from PETSC_OPTIONS, are left as they are."""
     database = PETSc.Options(_PREFIX)
     added = [name for name in options if not database.hasName(name)]
     for name in added:
         database[name] = options[name] or None
     try:
-        yield
+        yield database
     finally:
         for name in added:
             del database[name]
