@@ -9,7 +9,7 @@ import numpy as np
 
 from . import parallel
 from .adapt import batched, submesh
-from .adapt.estimate import Estimate, estimate_error, quadrature_tolerances
+from .adapt.estimate import Estimate, QuadratureDemand, estimate_error
 from .adapt.rivals import Rivals
 from .clock import Clock
 from .fem.energy import Energy, Iterate
@@ -24,6 +24,7 @@ from .settings import Settings
 
 FLOWS: dict[str, Callable[..., Flow]] = {"accelerated": AcceleratedFlow, "paper": PaperFlow}
 LOCAL_STEPS = {"batched": batched.local_steps, "submesh": submesh.local_steps}
+_QUADRATURE_SHARE = {1: 1e-4, 2: 0.02, 3: 0.2}  # accuracy is all but free in 1D, and dear in 3D
 _MOST_ROUNDS = 20  # of verification on one mesh
 
 
@@ -46,15 +47,13 @@ def solve_level(
     space: Space,
     u: np.ndarray,
     clock: Clock,
-    previous: dict[str, Any] | None,
+    history: list[dict[str, Any]],
     energies: list[float] | None = None,
 ) -> Level:
-    """`previous` is the last level's entry, and `energies` are this level's if it is resumed."""
+    """`history` has the earlier levels, and `energies` are this level's if it is resumed."""
     with clock.phase("potential"):
-        allowance = _quadrature_allowance(problem, settings, previous)
-        potential = project(
-            problem.potential, space, lambda: quadrature_tolerances(space, u, allowance)
-        )
+        demand = QuadratureDemand(space, u, _quadrature_allowance(problem, settings, history))
+        potential = project(problem.potential, space, demand.tolerances, demand.is_met)
         energy = Energy(space, potential, problem.beta, problem.omega)
 
     def must_stop() -> bool:
@@ -93,15 +92,18 @@ def solve_level(
 
 
 def _quadrature_allowance(
-    problem: Problem, settings: Settings, previous: dict[str, Any] | None
+    problem: Problem, settings: Settings, history: list[dict[str, Any]]
 ) -> float:
     """Well below the error that this level is likely to reach."""
-    share = 0.02 if problem.domain.dim > 1 else 1e-4  # in 1D accuracy is all but free
-    if previous is None:  # the kinetic energy is at least that in the bounding box
+    share = _QUADRATURE_SHARE[problem.domain.dim]
+    if not history:  # the kinetic energy is at least that in the bounding box
         least = np.sum((np.pi / np.ptp(problem.domain.bounds, axis=1)) ** 2) / 2
-        return share * float(least) * max(settings.tol, 1e-3)
-    expected = previous["error_estimate"] * 4.0**-settings.degree
-    return share * max(settings.tol * previous["scale"], 0.1 * expected)
+        return share * float(least) * max(settings.tol, 1e-3 if problem.domain.dim < 3 else 0.1)
+    estimates = [entry["error_estimate"] for entry in history[-2:]]
+    rate = 4.0**-settings.degree
+    if len(estimates) == 2:  # jumps slow the rate at any degree
+        rate = max(rate, min(estimates[1] / estimates[0], 1) / 4)
+    return share * max(settings.tol * history[-1]["scale"], 0.1 * rate * estimates[-1])
 
 
 def _estimate(flow: Flow, clock: Clock) -> Estimate:

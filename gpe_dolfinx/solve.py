@@ -54,9 +54,7 @@ def adaptive_flow(
     grading = Grading(enabled=(settings.method, settings.refinement) == ("accelerated", "adaptive"))
     del origin  # or its mesh would stay in memory
     while True:
-        level = solve_level(
-            problem, settings, space, u, clock, history[-1] if history else None, energies
-        )
+        level = solve_level(problem, settings, space, u, clock, history, energies)
         history.append(level.entry | {"seconds": space.comm.bcast(clock.seconds)})
         reason = after_level(level, history)
         if reason := stop_reason(settings, level, history) or reason:

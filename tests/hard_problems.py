@@ -126,7 +126,8 @@ def _radial(random, dim, profile, V, grid, beta=0.0):
     radius = (
         "sqrt(" + " + ".join(f"({x} - {c})^2" for x, c in zip("xyz", centre, strict=False)) + ")"
     )
-    problem = gpe.Problem(gpe.box(*[(-8, 8)] * dim), profile.replace("R", radius), beta)
+    side = 8 if dim == 2 else 5.5
+    problem = gpe.Problem(gpe.box(*[(-side, side)] * dim), profile.replace("R", radius), beta)
     return problem, ground_energy(V, grid, beta, dim=dim)
 
 
@@ -140,6 +141,24 @@ def disc_2d(random):
     return _radial(
         random, 2, f"-{depth} * (R < {radius})", lambda r: -depth * (r < radius), grid, beta
     )
+
+
+def ball_3d(random):
+    radius, depth, beta = random.uniform(0.7, 2), random.uniform(-5, 5), some_beta(random, 10)
+
+    def V(r):
+        return r**2 / 2 - depth * (r < radius)
+
+    profile = f"R^2 / 2 - {depth} * (R < {radius})"
+    return _radial(random, 3, profile, V, edges(0, 7.5, (radius, 0)), beta)
+
+
+def step_3d(random):
+    place, height = random.uniform(0.1, 0.9), log_uniform(random, 10, 300)
+    problem = gpe.Problem(gpe.box((0, 1), (0, 1), (0, 1)), f"{height} * (y > {place})")
+    return problem, ground_energy(
+        lambda y: height * (y > place), edges(0, 1, (place, 0))
+    ) + np.pi**2
 
 
 def narrow_2d(random):
@@ -196,5 +215,5 @@ def oscillating_2d(random):
 KINDS = [
     *(jump_1d, singular_1d, oscillating_1d, narrow_1d, strong_1d, two_wells_1d, disorder_1d),
     *(two_wells_2d, scaled_2d, disc_2d, narrow_2d, singular_2d, strong_2d, oscillating_2d),
-    singular_3d,
+    *(singular_3d, ball_3d, step_3d),
 ]

@@ -9,6 +9,7 @@ from helpers import COMM, KINDS, bump, energy_on, mesh_from, shaken_mesh
 import gpe_dolfinx as gpe
 from gpe_dolfinx import compat, parallel
 from gpe_dolfinx.fem.forms import forms
+from gpe_dolfinx.fem.jumps import PRECISION, find_jumps
 from gpe_dolfinx.fem.observables import integrals
 from gpe_dolfinx.fem.riesz import RieszSolver
 from gpe_dolfinx.fem.space import Space
@@ -127,3 +128,28 @@ def test_rough_potentials_are_integrated_to_their_stated_error(dim, potential, e
     sliver = 1e-7 if "r <" in potential else 1e-10
     assert abs(integral - exact) <= 3 * stated + sliver
     assert stated < (1e-7 if dim < 3 else 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("inside", "volume"), [("r < 0.7", 4 / 3 * np.pi * 0.7**3), ("y^2 + z^2 < 0.8", 1.6 * np.pi)]
+)
+def test_no_slivers_of_a_curved_jump_are_lost_in_3d(inside, volume):
+    energy = energy_on(shaken_mesh(3, 4), 2, 1, inside, tolerance=1e-4)
+    assert energy.apply(energy.space.zeros() + 1)[0][2] == pytest.approx(volume, abs=1e-6)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 2)])
+def test_a_flat_jump_is_integrated_exactly_at_a_loose_tolerance(dim, degree):
+    """With u = x, the potential energy is ∫ x² over the part of (−1, 1)^dim where x > 0.3."""
+    energy = energy_on(shaken_mesh(dim, 3), degree, 1, "x > 0.3", tolerance=1e-7)
+    x = np.ascontiguousarray(energy.space.node_coordinates()[:1].T)
+    assert energy.apply(x)[0][2] == pytest.approx(2 ** (dim - 1) * (1 - 0.3**3) / 3, abs=1e-10)
+
+
+@pytest.mark.parametrize("slope", [0.0, 3.0, -300.0])
+def test_jumps_are_located_on_any_slope_and_steep_ramps_are_not(slope):
+    places = np.random.default_rng(0).uniform(0.01, 0.99, 50)
+    lines = -places[None], np.ones((1, 50)), np.zeros(50), np.ones(50)
+    found = find_jumps(lambda x: (x[0] > 0) + slope * x[0] / 30, *lines)
+    assert np.abs(found - places).max() < PRECISION
+    assert np.isnan(find_jumps(lambda x: np.tanh(30 * x[0]) + slope * x[0], *lines)).all()

@@ -1,6 +1,7 @@
 """From the local energy decays to an estimate of the energy's error."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,13 +60,28 @@ def potential_errors(energy: Energy, cell_mass: np.ndarray) -> tuple[np.ndarray,
     return unresolved, potential.error * cell_mass
 
 
-def quadrature_tolerances(space: Space, u: np.ndarray, allowance: float) -> np.ndarray:
-    """For each cell an error of V per unit volume, such that E's is about `allowance`. Collective.
+class QuadratureDemand:
+    """What keeps the quadrature's part of the error below about `allowance`, for functions like u.
 
-    Cells that hold little of the mass, being thinly filled or small, get more slack.
+    Its methods are collective.
     """
-    density = nodal_peaks(space, u)
-    density = np.maximum(density, 1e-3 * parallel.largest(space.comm, density))
-    masses = density * space.volumes
-    mass, cells = parallel.summed(space.comm, [masses.sum(), len(masses)])
-    return allowance / 2 * np.maximum(1, mass / cells / masses)
+
+    def __init__(self, space: Space, u: np.ndarray, allowance: float) -> None:
+        self._space, self._u, self._allowance = space, u, allowance
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """Of the mass, by cell. None counts as empty, since mass may yet flow there."""
+        space = self._space
+        density = nodal_peaks(space, self._u)
+        masses = space.volumes * np.maximum(density, 1e-3 * parallel.largest(space.comm, density))
+        return masses / parallel.total(space.comm, masses)
+
+    def tolerances(self) -> np.ndarray:
+        """For each cell an error of V per unit volume. Those with little mass get more slack."""
+        cells = parallel.total(self._space.comm, self._space.cell_count)
+        return self._allowance / 2 * np.maximum(1, 1 / cells / self._shares)
+
+    def is_met(self, errors: np.ndarray) -> bool:
+        """Whether these errors will do as a whole, even if some exceed their tolerances."""
+        return parallel.total(self._space.comm, errors @ self._shares) <= self._allowance / 2

@@ -78,9 +78,13 @@ def _tensor_rule(dim: int, degree: int) -> _TensorRule:
 
 
 def project(
-    potential: Potential, space: Space, tolerance: Callable[[], float | np.ndarray]
+    potential: Potential,
+    space: Space,
+    tolerance: Callable[[], float | np.ndarray],
+    will_do: Callable[[np.ndarray], bool] = lambda errors: False,
 ) -> ProjectedPotential:
-    """Project V, aiming in each cell at an error per unit volume of `tolerance()`. Collective."""
+    """Project V, aiming in each cell at an error per unit volume of `tolerance()`. If a first
+    attempt misses that, `will_do` may accept its errors. Collective."""
     element, count = lagrange(space.dim, 2 * space.degree), space.cell_count
     result = ProjectedPotential(potential, np.empty((count, element.size)), *np.zeros((3, count)))
     if potential.polynomial_degree <= element.degree:
@@ -102,23 +106,23 @@ def project(
             result.values[block] = values + mean
             result.error[block] = np.maximum(rule.error(samples) - 1e-14 * np.abs(mean[:, 0]), 0)
             result.roughness[block] = (samples - values @ rule.basis.T) ** 2 @ rule.mean
-    _improve(result, potential, space, np.broadcast_to(tolerance(), count), rule)
+    _improve(result, space, np.broadcast_to(tolerance(), count), will_do, rule)
     return result
 
 
 def _improve(
     result: ProjectedPotential,
-    potential: Potential,
     space: Space,
     tolerance: np.ndarray,
+    will_do: Callable[[np.ndarray], bool],
     rule: _TensorRule,
 ) -> None:
     """Integrate adaptively where one panel was not enough. What error is left stays on record."""
-    volume = 1 / math.factorial(space.dim)
+    potential, volume = result.exact, 1 / math.factorial(space.dim)
     for attempt, panels in enumerate(_PANELS[space.dim]):
         rough = np.flatnonzero(result.error > tolerance)
         cost = parallel.total(space.comm, len(rough)) * (panels * len(rule.line.nodes)) ** space.dim
-        if cost == 0 or (attempt and cost > _BUDGET):
+        if cost == 0 or (attempt and (cost > _BUDGET or will_do(result.error))):
             return
         with parallel.together(space.comm):
             for block in _blocks(len(rough), len(rule.from_moments) // 8 + 1):

@@ -5,17 +5,16 @@ adaptive Gauss rule per axis. A panel is split where the function jumps, if it d
 otherwise. So a jump costs a few panels, where subdividing the simplex would gain a bit per round.
 """
 
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from .jumps import PRECISION, Function, find_jumps, most_crossing_edges
 from .reference import vertex_orders
 
-_INSET = 1e-11  # of the sentinels, and the precision to which jumps are found
-_PROBES = 17
+_INSET = PRECISION  # of the sentinels
 _BLOCK = 400_000  # numbers in the largest array
 
 
@@ -46,7 +45,20 @@ def legendre_at(t: np.ndarray, degree: int) -> np.ndarray:
     return legendre.legvander(2 * t - 1, degree)
 
 
-def collapse(t: list[np.ndarray]) -> list[np.ndarray]:
+@cache
+def _polynomial_moments(degree: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix from moments against Legendre products on one or two axes to those against
+    polynomials on the simplex; and these polynomials' degrees."""
+    if axes == 1:
+        return np.eye(degree + 1), np.arange(degree + 1)
+    pairs = [(j, k) for j in range(degree + 1) for k in range(degree + 1 - j)]
+    matrix, rest = np.zeros((degree + 1, degree + 1, len(pairs))), legendre.Legendre([0.5, -0.5])
+    for column, (j, k) in enumerate(pairs):  # P_j(s) (1 − s)^k P_k(t)
+        matrix[: j + k + 1, k, column] = (legendre.Legendre.basis(j) * rest**k).coef
+    return matrix.reshape(-1, len(pairs)), np.sum(pairs, axis=1)
+
+
+def collapse(t: list[Any]) -> list[np.ndarray]:
     """Barycentric coordinates from those of the cube. Axis k has the Jacobian (1 − t)^(d−1−k)."""
     rest, others = np.ones(()), []
     for fraction in t:
@@ -62,19 +74,23 @@ def drawn_in(corners: np.ndarray) -> np.ndarray:
     return corners - np.minimum(2e-15 * reach.max(axis=1), 0.01)[:, None, None] * spokes
 
 
-def _poles_to_apex(
-    probe: Callable[[np.ndarray], np.ndarray], corners: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Vertex orders that put a pole at the collapsed vertex, where the Jacobian cancels 1/r; and
-    flags on the cells that have one."""
+def _frames(probe: Function, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vertex order that suits each cell, and flags on the cells that have a pole.
+
+    A pole goes to the collapsed vertex, where the Jacobian cancels 1/r. Otherwise the innermost
+    lines are made to cross the jumps: where they graze one, the outer integrands are singular.
+    """
     dim, spokes = corners.shape[2], corners.mean(axis=1, keepdims=True) - corners
+    if dim == 1:
+        return np.zeros(len(corners), dtype=int), np.zeros(len(corners), dtype=bool)
     far, near, nearer = (
         np.abs(probe((corners + t * spokes).transpose(2, 0, 1))) for t in (1e-3, 1e-6, 1e-9)
     )
-    is_pole = (near > 10 * far) & (nearer > 10 * near) & (dim > 1)
-    with_apex = [list(vertex_orders(dim)[:, 1]).index(vertex) for vertex in range(dim + 1)]
-    poles = is_pole.any(axis=1)
-    return np.where(poles, np.take(with_apex, is_pole.argmax(axis=1)), 0), poles
+    is_pole = (near > 10 * far) & (nearer > 10 * near)
+    poles, orders = is_pole.any(axis=1), vertex_orders(dim)
+    with_apex = orders[:, 1] == is_pole.argmax(axis=1)[:, None]
+    crossing = (orders[:, [0, -1]] == most_crossing_edges(probe, corners)[:, None]).all(axis=2)
+    return np.where(poles[:, None], with_apex, crossing).argmax(axis=1), poles
 
 
 class NestedRule:
@@ -87,8 +103,8 @@ class NestedRule:
 
     def __init__(
         self,
-        function: Callable[[np.ndarray], np.ndarray],
-        probe: Callable[[np.ndarray], np.ndarray],
+        function: Function,
+        probe: Function,
         corners: np.ndarray,
         degree: int,
         rule: LineRule,
@@ -96,11 +112,11 @@ class NestedRule:
     ) -> None:
         """`probe` is `function` without its checks: a search may land right on a singularity."""
         self._function, self._probe = function, probe
-        self.orders, self._poles = _poles_to_apex(probe, corners)
+        self.orders, self._poles = _frames(probe, corners)
         corners = np.take_along_axis(
             corners, vertex_orders(corners.shape[2])[self.orders, :, None], 1
         )
-        self._corners = corners.transpose(1, 2, 0)
+        self._corners = np.ascontiguousarray(corners.transpose(1, 2, 0))
         self.lowest = np.full(len(corners), np.inf)
         self._dim, self._degree, self._rule, self._panels = corners.shape[2], degree, rule, panels
 
@@ -108,14 +124,29 @@ class NestedRule:
         """Each cell's integrals against products of Legendre polynomials, and their error."""
         return self._lines(np.arange(len(tolerance)), np.empty((0, len(tolerance))), tolerance)
 
-    def _points(self, cells: np.ndarray, outer: np.ndarray, inner: list[np.ndarray]) -> np.ndarray:
-        """Along lines: the first of `inner` varies, and so the points are affine in it."""
-        corners, t = self._corners[:, :, cells], inner[0]
+    def _line(
+        self, cells: np.ndarray, outer: np.ndarray, inner: list[float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The origins and slopes of the lines on which the coordinate after `outer` varies."""
+        corners = self._corners.take(cells, axis=2)
         start, end = (
-            np.einsum("vl,vdl->dl", collapse([*outer, np.full(len(cells), s), *inner[1:]]), corners)
-            for s in (0.0, 1.0)
+            reduce(np.add, map(np.multiply, collapse([*outer, t, *inner]), corners))
+            for t in (0.0, 1.0)
         )
-        return start[:, :, None] + (end - start)[:, :, None] * t
+        return start, end - start
+
+    def _first_panels(
+        self, cells: np.ndarray, outer: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their lines, starts and ends. On outer axes, looking for kinks costs far less than a
+        panel that fails. A flat jump makes two at most."""
+        line, start, end = np.arange(len(cells)), np.zeros(len(cells)), np.ones(len(cells))
+        for _ in range(2 if len(outer) < self._dim - 1 else 0):
+            cut = self._jumps(cells[line], outer[:, line], start, end)
+            found = ~np.isnan(cut)
+            line, start = np.append(line, line[found]), np.append(start, cut[found])
+            end = np.append(np.fmin(cut, end), end[found])
+        return line, start, end
 
     def _lines(
         self, cells: np.ndarray, outer: np.ndarray, tolerance: np.ndarray
@@ -126,8 +157,8 @@ class NestedRule:
             1, _BLOCK // (len(self._rule.nodes) * max(width // (self._degree + 1), self._degree))
         )
         moments, errors = np.zeros((len(cells), width)), np.zeros(len(cells))
-        spent = np.ones(len(cells), dtype=int)
-        line, start, end = np.arange(len(cells)), np.zeros(len(cells)), np.ones(len(cells))
+        line, start, end = self._first_panels(cells, outer)
+        spent = np.bincount(line, minlength=len(cells))
         while len(line):
             parts = [
                 self._integrate_panels(
@@ -144,7 +175,8 @@ class NestedRule:
             np.add.at(moments, line[~split], values[~split])
             np.add.at(errors, line[~split], (own_error + inner_error)[~split])
             line, start, end = line[split], start[split], end[split]
-            cut = self._cuts(cells[line], outer[:, line], start, end)
+            cut = self._jumps(cells[line], outer[:, line], start, end)
+            cut = np.where(np.isnan(cut), (start + end) / 2, cut)
             line, start, end = np.tile(line, 2), np.append(start, cut), np.append(cut, end)
         return moments, errors
 
@@ -172,60 +204,47 @@ class NestedRule:
             values = values.reshape(*t.shape, -1)
             inner_error = (weights * errors.reshape(t.shape)).sum(axis=1)
         else:
-            values = self._function(self._points(cells, outer, [t]))[:, :, None]
+            origin, slope = self._line(cells, outer, [])
+            values = self._function(origin[:, :, None] + slope[:, :, None] * t)[:, :, None]
             inner_error = np.zeros(len(cells))
             np.minimum.at(self.lowest, cells, values.min(axis=(1, 2)))
         tested = legendre_at(t, self._degree).transpose(0, 2, 1) @ (weights[:, :, None] * values)
-        at_pole = self._poles[cells] & (end == 1) & (len(outer) == 0)
-        if at_pole.any():  # judge the product with the Jacobian, and not at the pole itself
-            values[at_pole] *= ((1 - t) / length[:, None])[at_pole, :, None] ** remaining
-            values[at_pole, -1] = rule.misfits[1, :-1] @ values[at_pole, :-1] / -rule.misfits[1, -1]
+        if remaining:
+            poles = self._poles[cells] & (len(outer) == 0)
+            values = self._judged(values, t, end == 1, poles, remaining)
         misfit = np.abs(rule.misfits @ values).sum(axis=1).max(axis=1)
         # What round-off and the sentinels' larger inset put into the misfit of a smooth function.
         drift = np.abs(values[:, [0, -1]] - values[:, [1, -2]]).max(axis=(1, 2)) / rule.nodes[1]
         noise = np.minimum(2 * inset / length, 1e-6) * drift
         noise += 1e-14 * np.abs(values[:, 1:-1]).max(axis=(1, 2))
-        own_error = length * (1 - start) ** remaining * np.maximum(misfit - noise, 0)
+        own_error = length * np.maximum(misfit - noise, 0)
         return tested.reshape(len(cells), -1), own_error, inner_error
 
-    def _cuts(
+    def _judged(
+        self, moments: np.ndarray, t: np.ndarray, last: np.ndarray, pole: np.ndarray, axes: int
+    ) -> np.ndarray:
+        """The integrands whose smoothness decides an outer panel's error.
+
+        Only polynomials on the simplex are ever tested. Across a flat jump their integrands are
+        polynomials too, where those of Legendre products are rational.
+        """
+        matrix, degrees = _polynomial_moments(self._degree, axes)
+        rest, misfits = 1 - t, self._rule.misfits[1]
+        # On the last panel the Jacobian would blind the sentinel, but a pole needs it.
+        jacobian = np.where((last & ~pole)[:, None], rest[:, :1], rest) ** axes
+        values = moments @ matrix * rest[:, :, None] ** degrees * jacobian[:, :, None]
+        values[last & pole, -1] = misfits[:-1] @ values[last & pole, :-1] / -misfits[-1]
+        return values
+
+    def _jumps(
         self, cells: np.ndarray, outer: np.ndarray, start: np.ndarray, end: np.ndarray
     ) -> np.ndarray:
-        """Where to split panels. An inner integral has a kink where a jump meets its ends, so on
-        an outer axis the search runs along the edges of the inner cube."""
-        cuts, remaining = (start + end) / 2, self._dim - len(outer) - 1
-        open_ = np.arange(len(cells))
+        """Where panels should be split, or NaN. An inner integral has a kink where a jump meets
+        its ends, so on an outer axis the search runs along the edges of the inner cube."""
+        places, remaining = np.full(len(cells), np.nan), self._dim - len(outer) - 1
         for ones in range(remaining + 1):
-            edge = [np.array(1 - _INSET if k == ones else _INSET) for k in range(remaining)]
-            found, where = self._find_jumps(
-                cells[open_], outer[:, open_], start[open_], end[open_], edge
-            )
-            cuts[open_[found]] = where
-            open_ = np.delete(open_, found)
-        return cuts
-
-    def _find_jumps(
-        self,
-        cells: np.ndarray,
-        outer: np.ndarray,
-        start: np.ndarray,
-        end: np.ndarray,
-        edge: list[np.ndarray],
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Zoom in on the steepest change. It is a jump if it does not shrink on the way."""
-        alive, low, high = np.arange(len(cells)), start + _INSET, end - _INSET
-        height = np.zeros(len(cells))
-        while len(alive) and (high - low).max() > _INSET / 2:
-            t = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, _PROBES)
-            with np.errstate(invalid="ignore"):
-                changes = np.diff(
-                    self._probe(self._points(cells[alive], outer[:, alive], [t, *edge]))
-                )
-                steepest = np.abs(changes - changes.mean(axis=1, keepdims=True)).argmax(axis=1)
-            rows = np.arange(len(alive))
-            change = np.abs(changes[rows, steepest])
-            persists = change > 0.3 * height
-            low, high = t[rows, steepest][persists], t[rows, steepest + 1][persists]
-            alive, height = alive[persists], change[persists]
-        inside = (low > start[alive] + 4 * _INSET) & (high < end[alive] - 4 * _INSET)
-        return alive[inside], ((low + high) / 2)[inside]
+            edge = [1 - _INSET if k == ones else _INSET for k in range(remaining)]
+            k = np.flatnonzero(np.isnan(places))
+            line = self._line(cells[k], outer[:, k], edge)
+            places[k] = find_jumps(self._probe, *line, start[k], end[k])
+        return places
