@@ -142,7 +142,7 @@ def _verify(flow: Flow, estimate: Estimate, clock: Clock) -> tuple[Estimate, np.
     estimate.iteration = polisher.unfinished
     if polisher is not flow:
         estimate.iteration += polisher.gain
-        if _has_wide_cells(flow):
+        if _has_wide_cells(flow) or _filled_new_cells(flow, polisher):
             sharper = _estimate(polisher, clock).discretisation
             estimate.discretisation = max(estimate.discretisation, sharper)
     return estimate, doubtful
@@ -154,6 +154,13 @@ def _has_wide_cells(flow: Flow) -> bool:
     stiffness = space.degree**2 * space.volumes ** (-2 / space.dim)
     wide = flow.energy.metric_norm(iterate, flow.lift) > stiffness
     return parallel.total(space.comm, iterate.cell_mass[wide]) > 1e-4
+
+
+def _filled_new_cells(flow: Flow, polisher: Flow) -> bool:
+    """Whether the polisher moved mass to cells in which the flow's indicators saw next to none."""
+    before, after = flow.iterate.cell_mass, polisher.iterate.cell_mass
+    moved = parallel.total(flow.energy.space.comm, after[after > 2 * before])
+    return moved * flow.iterate.internal > 0.01 * flow.target
 
 
 def _entry(flow: Flow, estimate: Estimate) -> dict[str, Any]:

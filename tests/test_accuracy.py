@@ -74,7 +74,9 @@ def test_hard_problems_never_claim_a_wrong_energy(kind):
         (hard_problems.two_wells_1d, 40, {"tol": 1e-4, "degree": 1}),  # a steep, empty well
         (hard_problems.oscillating_1d, 112, {"tol": 1e-3, "degree": 2}),  # the sign flips
         (hard_problems.disorder_1d, 183, {"tol": 1e-8}),  # the deepest well is badly resolved
+        (hard_problems.disorder_1d, 58, {"tol": 1e-6, "degree": 1}),  # a turning point mid-cell
         (hard_problems.narrow_1d, 2, {"tol": 1e-3}),  # a spike in a NumPy function
+        (hard_problems.narrow_1d, 1023, {"tol": 2e-3, "degree": 2}),  # the same, near a vertex
         (hard_problems.strong_1d, 4, {"tol": 1e-9}),  # cells far wider than the healing length
     ],
 )
@@ -87,12 +89,16 @@ def test_problems_that_mislead_the_indicators(kind, seed, options):
 
 @pytest.mark.parametrize(
     ("kind", "seed", "tol"),
-    [(hard_problems.two_wells_1d, 40, 1e-4), (hard_problems.strong_1d, 4, 1e-6)],
+    [
+        (hard_problems.two_wells_1d, 40, 1e-4),
+        (hard_problems.two_wells_1d, 1022, 2e-4),  # a well that only the check begins to fill
+        (hard_problems.strong_1d, 4, 1e-6),
+    ],
 )
 def test_the_papers_slow_flow_may_stop_short_but_claims_nothing_wrong(kind, seed, tol):
     problem, energy = kind(np.random.default_rng(seed))
     state = gpe.ground_state(problem, method="paper", tol=tol, max_dofs=2e4)
-    assert state.stop_reason == "unknowns" or abs(state.energy - energy) <= 2 * tol * scale(state)
+    assert not state.converged or abs(state.energy - energy) <= 2 * tol * scale(state)
 
 
 @pytest.mark.parametrize(

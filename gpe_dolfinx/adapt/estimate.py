@@ -34,6 +34,8 @@ def estimate_error(
     """`decays` is NaN where a local step failed. Collective."""
     space = energy.space
     unresolved, quadrature = potential_errors(energy, iterate.cell_mass)
+    if (space.dim, space.degree) == (1, 1):
+        unresolved += _odd_errors(energy, iterate)
     # Local steps fail only if V_h swings far below V, and then the cell must be refined.
     failed = np.isnan(decays)
     decays = np.where(failed, iterate.internal * iterate.cell_mass, decays)
@@ -45,6 +47,19 @@ def estimate_error(
         unfinished,
         iterate.round_off,
     )
+
+
+def _odd_errors(energy: Energy, iterate: Iterate) -> np.ndarray:
+    """The energy that a cubic, odd about its middle, would gain in each P1 interval.
+
+    The local step adds just one even function there. So it sees nothing in a cell that is centred
+    on a turning point, and in 1D no neighbour's refinement ever splits such a cell.
+    """
+    space, repulsion = energy.space, energy.repulsion(iterate.u)[:, :2]
+    excess = 2 * (energy.potential.values[:, :2] + repulsion) - iterate.eigenvalue
+    residual = excess * iterate.u[space.dofs, 0]  # at the two ends
+    screening = np.maximum(excess + 4 * repulsion, 0).mean(axis=1) * space.volumes**2 / 42
+    return (residual[:, 1] - residual[:, 0]) ** 2 * space.volumes**3 / 1440 / (1 + screening)
 
 
 def potential_errors(energy: Energy, cell_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

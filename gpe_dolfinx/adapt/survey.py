@@ -143,14 +143,22 @@ def _hiding_by_samples(potential: Potential, corners: np.ndarray, samples: float
     values = np.where(np.isfinite(values), values, np.nan)
     basis = np.linalg.qr(lagrange(dim, 4).at(places))[0]
     vertices, floor = places.max(axis=1) == 1, 1e-7 * np.abs(values).max(axis=1)
-    cells, trimmed, factors = np.arange(len(corners)), values, (1.5, 2, 3, 5, 10)
-    for factor in factors:  # fit again without the outliers, or a spike would lift the vertices too
-        fit = trimmed @ basis @ basis.T
-        misfit = np.abs(values[cells] - fit)
-        worst = misfit.max(axis=1)
-        suspect = worst > factor * misfit[:, vertices].max(axis=1) + floor[cells]
-        outlier = misfit > 3 * np.median(
-            misfit[:, :: 1 + len(places) // 500], axis=1, keepdims=True
-        )
-        trimmed, cells = np.where(outlier, fit, values[cells])[suspect], cells[suspect]
-    return np.isin(np.arange(len(corners)), cells)
+
+    few = np.flatnonzero(places.max(axis=1) < 0.85)[:: 1 + len(places) // 500]
+
+    # A spike lifts a plain fit at the vertices too, so that fit only tells where to look.
+    misfit = np.abs(values - values @ basis @ basis.T)
+    cells = np.flatnonzero(misfit.max(axis=1) > 1.2 * misfit[:, vertices].max(axis=1) + floor)
+    worst, hiding = places[misfit[cells].argmax(axis=1)], np.zeros(len(corners), dtype=bool)
+    # Fit again away from there, and then without outliers; never near the vertices, which any fit
+    # would follow.
+    ordinary = np.abs(places[few] - worst[:, None]).max(axis=2) > 0.25
+    for _ in range(3):
+        kept = basis[few].T * ordinary[:, None]
+        fit = np.linalg.pinv(kept @ basis[few]) @ (kept @ values[cells][:, few, None])
+        misfit = np.abs(values[cells] - fit[:, :, 0] @ basis.T)
+        typical = np.median(misfit[:, few], axis=1)
+        smooth = np.maximum(10 * misfit[:, vertices].max(axis=1), 1000 * typical)
+        hiding[cells] |= misfit.max(axis=1) > smooth + floor[cells]
+        ordinary = misfit[:, few] <= 3 * typical[:, None]
+    return hiding

@@ -1,0 +1,46 @@
+"""The search for narrow features in potentials that can only be sampled."""
+
+import numpy as np
+import pytest
+from helpers import COMM
+
+import gpe_dolfinx as gpe
+from gpe_dolfinx import parallel
+from gpe_dolfinx.adapt.survey import surveyed
+from gpe_dolfinx.fem.meshes import first_mesh
+from gpe_dolfinx.fem.space import cell_corners
+
+
+def cells_after_survey(dim, potential):
+    problem = gpe.Problem(gpe.box(*[(-2, 2)] * dim, cells=4), potential)
+    assert problem.potential.formula is None
+    return cell_corners(surveyed(problem, first_mesh(problem)))
+
+
+@pytest.mark.parametrize(("dim", "width", "count"), [(1, 0.01, 8), (2, 0.04, 4), (3, 0.06, 2)])
+def test_a_spike_near_a_vertex_is_found_at_little_cost(dim, width, count):
+    """There it pulls a least-squares fit away from the vertex, as if the vertex had seen it."""
+    random = np.random.default_rng(dim)
+    for _ in range(count):
+        direction, depth = random.normal(size=(dim, 1)), 10 ** random.uniform(0, 3)
+        centre = width * random.uniform(4, 8) * direction / np.linalg.norm(direction)
+
+        def spike(x, centre=centre):
+            return np.exp(-np.sum((x - centre) ** 2, axis=0) / width**2)
+
+        corners = cells_after_survey(dim, lambda x, depth=depth: np.cos(x[0]) - depth * spike(x))
+        assert parallel.largest(COMM, spike(corners.reshape(-1, dim).T)) > 1e-3
+        assert parallel.total(COMM, len(corners)) < 5000
+
+
+@pytest.mark.parametrize(
+    "potential",
+    [
+        lambda x: 20 * np.sin(6 * x[0]) * np.sin(6 * x[1]),
+        lambda x: 5.0 * (np.hypot(*x) < 1.3),
+        lambda x: np.exp(-np.sum(x**2, axis=0) / 0.3**2),
+    ],
+    ids=["lattice", "disc", "bump"],
+)
+def test_wide_features_need_no_refinement(potential):
+    assert parallel.total(COMM, len(cells_after_survey(2, potential))) == 32
