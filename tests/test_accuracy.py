@@ -72,6 +72,8 @@ def test_hard_problems_never_claim_a_wrong_energy(kind):
     [
         (hard_problems.two_wells_1d, 7, {"tol": 1e-9}),  # a dip of min() between all samples
         (hard_problems.two_wells_1d, 40, {"tol": 1e-4, "degree": 1}),  # a steep, empty well
+        (hard_problems.two_wells_1d, 3013, {"tol": 9e-4, "degree": 1}),  # a wide cell in its wall
+        (hard_problems.narrow_1d, 3010, {"tol": 7e-5, "degree": 1}),  # wide cells around a spike
         (hard_problems.oscillating_1d, 112, {"tol": 1e-3, "degree": 2}),  # the sign flips
         (hard_problems.disorder_1d, 183, {"tol": 1e-8}),  # the deepest well is badly resolved
         (hard_problems.disorder_1d, 58, {"tol": 1e-6, "degree": 1}),  # a turning point mid-cell

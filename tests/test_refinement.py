@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import COMM, KINDS, bump, energy_on, shaken_mesh
+from helpers import COMM, KINDS, bump, energy_on, mesh_from, shaken_mesh
 
+import gpe_dolfinx as gpe
 from gpe_dolfinx import parallel
 from gpe_dolfinx.adapt.marking import doerfler
-from gpe_dolfinx.adapt.refinement import refine
+from gpe_dolfinx.adapt.refinement import refine, refine_mesh
+from gpe_dolfinx.fem.space import cell_corners
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -43,3 +45,14 @@ def test_transfer_keeps_mass_and_energy_and_the_load_stays_even(dim, degree, com
         assert max(counts) <= 1.1 * np.mean(counts) + 1
         assert sum(counts) > cells
         cells = sum(counts)
+
+
+def test_neighbouring_intervals_stay_within_a_factor_of_two():
+    mesh = mesh_from(*gpe.box((0, 1), cells=4).triangulate())
+    for _ in range(12):
+        ends = np.sort(cell_corners(mesh)[:, :, 0])
+        mesh = refine_mesh(mesh, (ends[:, 0] < 0.4999) & (ends[:, 1] > 0.4999))
+    sizes = np.diff(np.unique(np.concatenate(COMM.allgather(cell_corners(mesh)))))
+    assert sizes.min() == 2.0**-14
+    assert np.abs(np.diff(np.log2(sizes))).max() == 1
+    assert len(sizes) < 40

@@ -8,7 +8,8 @@ import gpe_dolfinx as gpe
 from gpe_dolfinx import parallel
 from gpe_dolfinx.adapt.survey import surveyed
 from gpe_dolfinx.fem.meshes import first_mesh
-from gpe_dolfinx.fem.space import cell_corners
+from gpe_dolfinx.fem.search import lattice
+from gpe_dolfinx.fem.space import cell_corners, points_in_cells
 
 
 def cells_after_survey(dim, potential):
@@ -17,7 +18,7 @@ def cells_after_survey(dim, potential):
     return cell_corners(surveyed(problem, first_mesh(problem)))
 
 
-@pytest.mark.parametrize(("dim", "width", "count"), [(1, 0.01, 8), (2, 0.04, 4), (3, 0.06, 2)])
+@pytest.mark.parametrize(("dim", "width", "count"), [(1, 0.005, 8), (2, 0.04, 4), (3, 0.06, 2)])
 def test_a_spike_near_a_vertex_is_found_at_little_cost(dim, width, count):
     """There it pulls a least-squares fit away from the vertex, as if the vertex had seen it."""
     random = np.random.default_rng(dim)
@@ -29,7 +30,9 @@ def test_a_spike_near_a_vertex_is_found_at_little_cost(dim, width, count):
             return np.exp(-np.sum((x - centre) ** 2, axis=0) / width**2)
 
         corners = cells_after_survey(dim, lambda x, depth=depth: np.cos(x[0]) - depth * spike(x))
-        assert parallel.largest(COMM, spike(corners.reshape(-1, dim).T)) > 1e-3
+        # The quadrature samples the vertices, and every cell at least this closely.
+        samples = points_in_cells(corners, lattice(dim, 4)).reshape(dim, -1)
+        assert parallel.largest(COMM, spike(samples)) > 1e-2
         assert parallel.total(COMM, len(corners)) < 5000
 
 

@@ -53,7 +53,7 @@ def _odd_errors(energy: Energy, iterate: Iterate) -> np.ndarray:
     """The energy that a cubic, odd about its middle, would gain in each P1 interval.
 
     The local step adds just one even function there. So it sees nothing in a cell that is centred
-    on a turning point, and in 1D no neighbour's refinement ever splits such a cell.
+    on a turning point.
     """
     space, repulsion = energy.space, energy.repulsion(iterate.u)[:, :2]
     excess = 2 * (energy.potential.values[:, :2] + repulsion) - iterate.eigenvalue

@@ -6,10 +6,11 @@ import basix
 import dolfinx
 import numpy as np
 
+from .. import parallel
 from ..fem.kernels import kernels
 from ..fem.meshes import balanced, input_positions
 from ..fem.reference import lagrange, midpoints
-from ..fem.space import cell_corners, cell_entities
+from ..fem.space import added_up, cell_corners, cell_entities, cell_volumes
 
 
 def refine(
@@ -62,7 +63,7 @@ def _split(
     """The refined mesh, with every cell on its parent's rank, and these parents."""
     dim = mesh.topology.dim
     if dim == 1:
-        edges = np.flatnonzero(marked)
+        edges = np.flatnonzero(_with_wide_neighbours(mesh, marked))
     else:
         edges = cell_entities(mesh, 1)[marked]
         if gently:
@@ -80,3 +81,26 @@ def _split(
     # The parents are listed in the order in which the cells were made, not in the mesh's.
     positions = input_positions(fine)
     return fine, np.asarray(parents if len(positions) else [], dtype=np.int32)[positions]
+
+
+def _with_wide_neighbours(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> np.ndarray:
+    """`marked`, and the intervals that would be left over twice as long as a neighbour.
+
+    In 2D and 3D conformity sees to that. A wide cell beside narrow ones can hold a boundary layer
+    that its local step does not see.
+    """
+    ends, sizes = cell_entities(mesh, 0), np.log2(cell_volumes(cell_corners(mesh)))
+    shared = dolfinx.la.vector(mesh.topology.index_map(0))
+
+    def at_ends(values: np.ndarray) -> np.ndarray:
+        shared.array[:] = np.bincount(ends.ravel(), np.repeat(values, 2), len(shared.array))
+        return added_up(shared)[ends]
+
+    inner = at_ends(np.ones(len(ends))) == 2
+    while True:
+        after = sizes - marked
+        neighbours = np.where(inner, at_ends(after) - after[:, None], np.inf)
+        wide = ~marked & (after > neighbours.min(axis=1) + 1.01)
+        if not parallel.anywhere(mesh.comm, wide):
+            return marked
+        marked = marked | wide

@@ -44,7 +44,8 @@ def points_in_cells(corners: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(corners.transpose(2, 0, 1)) @ barycentric.T
 
 
-def _added_up(vector: dolfinx.la.Vector) -> np.ndarray:
+def added_up(vector: dolfinx.la.Vector) -> np.ndarray:
+    """Its array, once every shared entry holds the sum over the ranks. Collective."""
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     vector.scatter_forward()
     return vector.array
@@ -83,7 +84,7 @@ class Space:
         if self.comm.size > 1:
             shared = dolfinx.la.vector(self.mesh.topology.index_map(self.dim - 1))
             shared.array[: len(counts)] = counts
-            counts = _added_up(shared)
+            counts = added_up(shared)
         return np.divmod(np.flatnonzero((counts == 1).take(facets)), self.dim + 1)
 
     def _boundary_nodes(self) -> np.ndarray:
@@ -103,7 +104,7 @@ class Space:
         """Sum the ranks' contributions to shared nodes, in place."""
         if self.comm.size > 1:
             self._buffer.array[:] = u.ravel()
-            u.reshape(-1)[:] = _added_up(self._buffer)
+            u.reshape(-1)[:] = added_up(self._buffer)
         return u
 
     def sum_at(self, nodes: np.ndarray, shares: np.ndarray) -> np.ndarray:
