@@ -36,6 +36,13 @@ def test_a_spike_near_a_vertex_is_found_at_little_cost(dim, width, count):
         assert parallel.total(COMM, len(corners)) < 5000
 
 
+def test_a_spike_is_found_on_a_lattice_that_the_cells_do_not_resolve():
+    corners = cells_after_survey(
+        1, lambda x: 10 * np.sin(5 * x[0]) - 30 * np.exp(-(((x[0] - 0.37) / 1e-3) ** 2))
+    )
+    assert parallel.smallest(COMM, np.abs(corners - 0.37)) < 1e-2
+
+
 @pytest.mark.parametrize(
     "potential",
     [

@@ -1,8 +1,8 @@
 """A look at the potential before solving, for what no solution on the first mesh would show.
 
 A well that falls between all samples is invisible to quadrature and to the indicators alike. So
-the first mesh is refined until a vertex lies in each such feature. Vertices outlive refinement,
-and the quadrature always samples them.
+the first mesh is refined until each such feature holds a vertex, or is no longer narrow beside its
+cell. Vertices outlive refinement, and the quadrature always samples them.
 """
 
 import itertools
@@ -143,22 +143,24 @@ def _hiding_by_samples(potential: Potential, corners: np.ndarray, samples: float
     values = np.where(np.isfinite(values), values, np.nan)
     basis = np.linalg.qr(lagrange(dim, 4).at(places))[0]
     vertices, floor = places.max(axis=1) == 1, 1e-7 * np.abs(values).max(axis=1)
-
     few = np.flatnonzero(places.max(axis=1) < 0.85)[:: 1 + len(places) // 500]
 
-    # A spike lifts a plain fit at the vertices too, so that fit only tells where to look.
+    def peaks(misfit: np.ndarray, over_vertices: float, over_median: float) -> np.ndarray:
+        """What the largest misfit has to spare. A smooth V can suit the vertices by chance."""
+        at_vertices, typical = misfit[:, vertices].max(axis=1), np.median(misfit[:, few], axis=1)
+        return misfit.max(axis=1) - np.maximum(over_vertices * at_vertices, over_median * typical)
+
     misfit = np.abs(values - values @ basis @ basis.T)
-    cells = np.flatnonzero(misfit.max(axis=1) > 1.2 * misfit[:, vertices].max(axis=1) + floor)
-    worst, hiding = places[misfit[cells].argmax(axis=1)], np.zeros(len(corners), dtype=bool)
-    # Fit again away from there, and then without outliers; never near the vertices, which any fit
-    # would follow.
+    hiding = peaks(misfit, 8, 40) > floor
+    # A spike lifts the fit at the vertices too. So fit again, away from it, and then without the
+    # outliers; never near the vertices, which any fit would follow.
+    cells = np.flatnonzero((peaks(misfit, 1.2, 0) > floor) & ~hiding)
+    worst = places[misfit[cells].argmax(axis=1)]
     ordinary = np.abs(places[few] - worst[:, None]).max(axis=2) > 0.25
     for _ in range(3):
         kept = basis[few].T * ordinary[:, None]
         fit = np.linalg.pinv(kept @ basis[few]) @ (kept @ values[cells][:, few, None])
         misfit = np.abs(values[cells] - fit[:, :, 0] @ basis.T)
-        typical = np.median(misfit[:, few], axis=1)
-        smooth = np.maximum(10 * misfit[:, vertices].max(axis=1), 1000 * typical)
-        hiding[cells] |= misfit.max(axis=1) > smooth + floor[cells]
-        ordinary = misfit[:, few] <= 3 * typical[:, None]
+        hiding[cells] |= peaks(misfit, 10, 1000) > floor[cells]
+        ordinary = misfit[:, few] <= 3 * np.median(misfit[:, few], axis=1, keepdims=True)
     return hiding
