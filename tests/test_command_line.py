@@ -106,6 +106,20 @@ def test_a_sweep_outlives_a_failed_value(tmp_path):
         assert [float(row["beta"]) for row in csv.DictReader(file)] == [0, -1, 100, 50]
 
 
+def test_a_resumed_sweep_neither_mixes_problems_nor_loses_rows(tmp_path):
+    def sweep(values, *more, status):
+        return run_gpe(
+            "sweep", tmp_path / "p.toml", values, "--out", tmp_path, *more, status=status
+        )
+
+    (tmp_path / "p.toml").write_text('potential = "h*x"\nparameters.h = 0\ndomain.box = [[0, 1]]')
+    sweep("h=1", status=0)
+    table = (tmp_path / "sweep.csv").read_text()
+    assert "another beta" in sweep("h=2", "--resume", "--set", "beta=5", status=2).stderr
+    assert "has degree 8" in sweep("h=1", "--resume", "--degree", "2", status=2).stderr
+    assert (tmp_path / "sweep.csv").read_text() == table
+
+
 def test_a_sweep_in_omega_gains_a_vortex():
     records = json.loads(
         run_gpe("sweep", "vortex", "omega=0,0.5", "--starts", "3", "--json").stdout

@@ -16,10 +16,11 @@ from ..clock import Clock
 from ..driver import Run
 from ..errors import GPEError, InputError
 from ..io.atomic import write_text
+from ..io.checkpoint import read_identity
 from ..io.problem_file import ProblemFile
-from ..io.run_folder import SWEEP_TABLE, check_resume, csv_text, make_writable
+from ..io.run_folder import CHECKPOINT, SWEEP_TABLE, check_resume, csv_text, make_writable
 from ..model.expressions import parse_number
-from ..model.problem import Problem
+from ..model.problem import Problem, differences, identity
 from ..origins import DEFAULT_STARTS
 from ..settings import resolve_settings
 from ..state import State
@@ -55,12 +56,15 @@ def sweep(arguments: Namespace) -> int:
     columns = (name, *_COLUMNS, *(_LABORATORY_COLUMNS if has_units else ()))
     folder = None if arguments.out is None else Path(arguments.out)
     table = parallel.on_root(comm, lambda: _claim(folder, name, arguments))
+    if folder and arguments.resume:
+        for value in dict.fromkeys([*table, *values]):
+            _check_same_problem(file, fixed | {name: value}, folder / _label(name, value))
 
     records, statuses, last = [], [], None
     if not arguments.json:
         print(csv_text(columns, []), end="", flush=True)
     for value in values:
-        label = f"{name}={repr(value).removesuffix('.0')}"
+        label = _label(name, value)
         logger.info(label)
         clock = Clock(arguments.started)
         try:
@@ -81,11 +85,13 @@ def sweep(arguments: Namespace) -> int:
             record = {"converged": False, "stop_reason": "error", "error": str(error)}
             statuses.append(BAD_INPUT if isinstance(error, InputError) else FAILED)
         records.append(record | {"sweep": {name: value}})
-        table[value] = record | record.get("laboratory", {}) | {name: value}
+        row = record | record.get("laboratory", {}) | {name: value}
         if "vortices" in record:
-            table[value]["vortex_count"] = len(record["vortices"])
+            row["vortex_count"] = len(record["vortices"])
+        if "energy" in row or not table.get(value, {}).get("energy"):  # a failure erases no result
+            table[value] = row
         if not arguments.json:
-            print(csv_text(columns, [table[value]], header=False), end="", flush=True)
+            print(csv_text(columns, [row], header=False), end="", flush=True)
         if folder:
             text = csv_text(columns, table.values())
             parallel.on_root(comm, partial(write_text, folder / SWEEP_TABLE, text))
@@ -98,6 +104,24 @@ def sweep(arguments: Namespace) -> int:
     return next(
         (status for status in (FAILED, BAD_INPUT, STOPPED_SHORT) if status in statuses), SUCCESS
     )
+
+
+def _label(name: str, value: float) -> str:
+    return f"{name}={repr(value).removesuffix('.0')}"
+
+
+def _check_same_problem(file: ProblemFile, values: dict[str, float], run: Path) -> None:
+    """The rows of one table must differ in nothing but the swept value."""
+    try:
+        stored = parallel.on_root(MPI.COMM_WORLD, lambda: read_identity(run / CHECKPOINT))
+    except InputError:  # not begun, or damaged, which concerns that value alone
+        return
+    problem = file.problem(values)
+    if different := parallel.on_root(problem.comm, lambda: differences(identity(problem), stored)):
+        raise InputError(
+            f"cannot resume: {run} holds a different problem, with another "
+            + " and ".join(different)
+        )
 
 
 def _some_problem(

@@ -79,6 +79,11 @@ def read_checkpoint(
     return space, space.from_cell_values(values), content["record"], content["identity"]
 
 
+def read_identity(path: Path) -> dict[str, Any]:
+    """That of the checkpoint's problem, without reading the state."""
+    return _read_header(path)[0]["identity"]
+
+
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:
     """The header, and where the arrays begin."""
     try:
