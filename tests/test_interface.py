@@ -185,3 +185,20 @@ def test_a_pole_in_a_hole_is_no_fault():
     ring = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     problem = gpe.Problem(gpe.polygon(ring, [0.25 * ring]), "-1 / r + sqrt(r - 0.2)")
     assert gpe.ground_state(problem, tol=1e-3).converged
+
+
+def test_a_parameter_that_nothing_uses_is_pointed_out(folder, caplog):
+    text = """potential = "gamma²*x"
+[domain]
+box = [[0, "2*side"]]
+[parameters]
+gamma = 1
+half = 1
+side = "2*half"
+"""
+    gpe.read_problem(write(folder / "tidy.toml", text))
+    assert not caplog.text
+    gpe.read_problem(write(folder / "spare.toml", text + "height = 3"))
+    assert ("nothing uses the parameter height" in caplog.text) == (COMM.rank == 0)
+    with pytest.raises(gpe.InputError, match=r"'tol' belongs in the \[solver\] table"):
+        gpe.read_problem(write(folder / "misplaced.toml", text + "tol = 1e-12"))

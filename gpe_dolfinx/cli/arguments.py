@@ -53,7 +53,10 @@ class _Parser(argparse.ArgumentParser):
             known = [_flag(name) for name in (*_OPTIONS, *_FLAGS, "set", "out")]
             raise unknown("option", extra[0].partition("=")[0], known)
         if extra:
-            self.error(f"unexpected argument '{extra[0]}'")
+            spaced = any(word.endswith(",") for word in words)
+            self.error(
+                f"unexpected argument '{extra[0]}'" + "; list values without spaces" * spaced
+            )
         return arguments
 
 

@@ -1,9 +1,10 @@
 """Problem files, and the built-in examples, which are problem files too."""
 
+import logging
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,8 @@ from ..settings import CHOICES, OPTION_NAMES
 from .grid_files import read_grid
 from .mesh_files import read_mesh
 from .text import decode, plain, read_bytes
+
+logger = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 2_000_000
@@ -57,6 +60,8 @@ class ProblemFile:
         return options
 
     def check_settable(self, name: str) -> None:
+        if name in OPTION_NAMES and name not in self._content["parameters"]:
+            raise InputError(f"{name} is a solver option: give it as --{name.replace('_', '-')}")
         units = _UNIT_KEYS if "units" in self._content else []
         check_names("name to set", [name], ["beta", "omega", *self._content["parameters"], *units])
 
@@ -148,9 +153,25 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
         for name in content["parameters"]:
             if name.lower() in ("beta", "omega", "potential") and name not in ("Omega", "Beta"):
                 raise _misplaced(name, "parameters")
+        for name in _unused_parameters(content):
+            if name in OPTION_NAMES:
+                raise InputError(f"'{name}' belongs in the [solver] table")
+            logger.warning("%s: nothing uses the parameter %s", path, name)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return path, content
+
+
+def _unused_parameters(content: dict[str, Any]) -> list[str]:
+    def texts(value: Any, depth: int = 0) -> Iterator[str]:
+        if isinstance(value, str):
+            yield value
+        elif isinstance(value, dict | list) and depth < 5:
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from texts(item, depth + 1)
+
+    words = set(re.findall(r"\w+", re.sub("[²³]", " ", " ".join(texts(content)))))
+    return [name for name in content["parameters"] if name not in words]
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -30,8 +30,10 @@ _HISTORY_COLUMNS = ("level", "dofs", "cells", "steps", "energy", "error_estimate
 
 
 def check_resume(folder: object | None, resume: bool, overwrite: bool) -> None:
-    if resume and (folder is None or overwrite):
-        raise InputError("resume needs an output folder (--out), and excludes overwrite")
+    if resume and folder is None:
+        raise InputError("resume needs an output folder (--out)")
+    if resume and overwrite:
+        raise InputError("resume excludes overwrite")
 
 
 def make_writable(folder: Path) -> None:

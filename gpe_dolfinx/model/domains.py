@@ -55,14 +55,17 @@ def checked_bounds(vertices: np.ndarray) -> np.ndarray:
     return bounds
 
 
-def as_list(name: str, value: Any) -> list[Any]:
+def as_list(name: str, value: Any, example: str = "") -> list[Any]:
     if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
-        raise InputError(f"{name} must be a list, not {brief(value)}")
+        raise InputError(f"{name} must be a list{example}, not {brief(value)}")
     return list(value)
 
 
 def as_pairs(name: str, value: Any) -> np.ndarray:
-    pairs = [as_list(f"each entry of {name}", entry) for entry in as_list(name, value)]
+    pairs = [
+        as_list(f"each entry of {name}", entry, ", as in [[0, 1], [2, 3]]")
+        for entry in as_list(name, value)
+    ]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"each entry of {name} must be a pair of numbers")
     numbers = [finite_number(f"a coordinate of {name}", c) for pair in pairs for c in pair]

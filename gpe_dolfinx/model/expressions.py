@@ -123,6 +123,8 @@ class _Translator:
                 return self._call(
                     _ALIASES.get(name.lower(), name.lower()), [inner(a) for a in node.args]
                 )
+            case ast.Call(func=ast.Attribute(attr=name)) if name in FUNCTIONS:
+                raise InputError(f"write {name}(…) without a module's name")
             case ast.Tuple():
                 raise InputError("it has a stray comma; write decimals with a point")
         raise InputError(
