@@ -91,16 +91,18 @@ def test_problems_that_mislead_the_indicators(kind, seed, options):
 
 @pytest.mark.parametrize(
     ("kind", "seed", "tol"),
-    [
-        (hard_problems.two_wells_1d, 40, 1e-4),
-        (hard_problems.two_wells_1d, 1022, 2e-4),  # a well that only the check begins to fill
-        (hard_problems.strong_1d, 4, 1e-6),
-    ],
+    [(hard_problems.two_wells_1d, 40, 1e-4), (hard_problems.strong_1d, 4, 1e-6)],
 )
 def test_the_papers_slow_flow_may_stop_short_but_claims_nothing_wrong(kind, seed, tol):
     problem, energy = kind(np.random.default_rng(seed))
     state = gpe.ground_state(problem, method="paper", tol=tol, max_dofs=2e4)
-    assert not state.converged or abs(state.energy - energy) <= 2 * tol * scale(state)
+    assert state.stop_reason == "unknowns" or abs(state.energy - energy) <= 2 * tol * scale(state)
+
+
+def test_a_well_that_only_the_check_begins_to_fill_is_not_ignored():
+    problem, energy = hard_problems.two_wells_1d(np.random.default_rng(1022))
+    state = gpe.ground_state(problem, method="paper", tol=2e-4, max_dofs=2e4)
+    assert not state.converged or abs(state.energy - energy) <= 2 * 2e-4 * scale(state)
 
 
 @pytest.mark.parametrize(
