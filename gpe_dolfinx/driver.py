@@ -19,7 +19,7 @@ from .fem.walls import Wall
 from .io import run_folder
 from .level import Level
 from .memory import reusing_memory
-from .model.problem import Problem, differences, identity
+from .model.problem import Problem, identity
 from .origins import continuing, fresh_origins
 from .record import UNFINISHED, make_record, status
 from .settings import resolve_settings
@@ -95,11 +95,7 @@ class Run:
                 self._resume(load(self.folder, self.comm), options)
 
     def _resume(self, earlier: State, options: dict[str, Any]) -> None:
-        if different := differences(self.identity, earlier._identity):
-            raise InputError(
-                f"cannot resume: {self.folder} holds a different problem, with another "
-                + " and ".join(different)
-            )
+        run_folder.check_same_problem(self.folder, self.identity, earlier._identity)
         if options.get("degree") not in (None, earlier.degree):
             raise InputError(f"cannot resume: the run in {self.folder} has degree {earlier.degree}")
         self.settings = resolve_settings(

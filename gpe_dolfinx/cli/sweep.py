@@ -18,9 +18,16 @@ from ..errors import GPEError, InputError
 from ..io.atomic import write_text
 from ..io.checkpoint import read_identity
 from ..io.problem_file import ProblemFile
-from ..io.run_folder import CHECKPOINT, SWEEP_TABLE, check_resume, csv_text, make_writable
+from ..io.run_folder import (
+    CHECKPOINT,
+    SWEEP_TABLE,
+    check_resume,
+    check_same_problem,
+    csv_text,
+    make_writable,
+)
 from ..model.expressions import parse_number
-from ..model.problem import Problem, differences, identity
+from ..model.problem import Problem, identity
 from ..origins import DEFAULT_STARTS
 from ..settings import resolve_settings
 from ..state import State
@@ -58,7 +65,7 @@ def sweep(arguments: Namespace) -> int:
     table = parallel.on_root(comm, lambda: _claim(folder, name, arguments))
     if folder and arguments.resume:
         for value in dict.fromkeys([*table, *values]):
-            _check_same_problem(file, fixed | {name: value}, folder / _label(name, value))
+            _check_earlier_run(file, fixed | {name: value}, folder / _label(name, value))
 
     records, statuses, last = [], [], None
     if not arguments.json:
@@ -110,18 +117,14 @@ def _label(name: str, value: float) -> str:
     return f"{name}={repr(value).removesuffix('.0')}"
 
 
-def _check_same_problem(file: ProblemFile, values: dict[str, float], run: Path) -> None:
+def _check_earlier_run(file: ProblemFile, values: dict[str, float], run: Path) -> None:
     """The rows of one table must differ in nothing but the swept value."""
     try:
         stored = parallel.on_root(MPI.COMM_WORLD, lambda: read_identity(run / CHECKPOINT))
     except InputError:  # not begun, or damaged, which concerns that value alone
         return
     problem = file.problem(values)
-    if different := parallel.on_root(problem.comm, lambda: differences(identity(problem), stored)):
-        raise InputError(
-            f"cannot resume: {run} holds a different problem, with another "
-            + " and ".join(different)
-        )
+    parallel.on_root(problem.comm, lambda: check_same_problem(run, identity(problem), stored))
 
 
 def _some_problem(

@@ -6,6 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from .search import lattice
+from .space import points_in_cells
+
 Function = Callable[[np.ndarray], np.ndarray]  # of points of shape (dim, ...)
 
 PRECISION = 1e-11  # of a jump's place on its line
@@ -71,7 +74,7 @@ def most_crossing_edges(function: Function, corners: np.ndarray) -> np.ndarray:
     Lines along an edge meet a surface the more often, per length, the more steeply they cross it.
     """
     points, steps = _lattice(corners.shape[2])
-    values = function(corners.transpose(2, 0, 1) @ points.T)
+    values = function(points_in_cells(corners, points))
     scores = []
     with np.errstate(invalid="ignore", over="ignore"):
         for (a, b), (before, after) in steps.items():
@@ -84,10 +87,9 @@ def most_crossing_edges(function: Function, corners: np.ndarray) -> np.ndarray:
 @cache
 def _lattice(dim: int) -> tuple[np.ndarray, dict[tuple[int, int], np.ndarray]]:
     """Barycentric points; and for each edge, the pairs of them that are neighbours along it."""
-    counts = itertools.product(range(_DIVISIONS + 1), repeat=dim + 1)
-    points = np.array([point for point in counts if sum(point) == _DIVISIONS])
-    offsets, unit = points - points[:, None], np.eye(dim + 1)
-    return points / _DIVISIONS, {
+    points = lattice(dim, _DIVISIONS)
+    offsets, unit = np.rint(_DIVISIONS * (points - points[:, None])), np.eye(dim + 1)
+    return points, {
         (a, b): np.array(np.nonzero((offsets == unit[b] - unit[a]).all(axis=2)))
         for a, b in itertools.combinations(range(dim + 1), 2)
     }

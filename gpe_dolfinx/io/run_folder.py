@@ -15,6 +15,7 @@ import numpy as np
 from .. import parallel
 from ..errors import InputError
 from ..fem.space import Space
+from ..model.problem import differences
 from .atomic import reporting, write_text
 from .checkpoint import write_checkpoint
 from .fields import write_fields
@@ -34,6 +35,15 @@ def check_resume(folder: object | None, resume: bool, overwrite: bool) -> None:
         raise InputError("resume needs an output folder (--out)")
     if resume and overwrite:
         raise InputError("resume excludes overwrite")
+
+
+def check_same_problem(folder: Path | None, ours: dict[str, Any], stored: dict[str, Any]) -> None:
+    """Refuse to resume unless these identities agree."""
+    if different := differences(ours, stored):
+        raise InputError(
+            f"cannot resume: {folder} holds a different problem, with another "
+            + " and ".join(different)
+        )
 
 
 def make_writable(folder: Path) -> None:
