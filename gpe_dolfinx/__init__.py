@@ -4,18 +4,18 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from .errors import GPEError, InputError, SolverError, StorageError
+from .runtime.errors import GPEError, InputError, SolverError, StorageError
+from .runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .driver import ground_state
+    from .geometry.domains import box
+    from .geometry.polygons import polygon
     from .io.problem_file import read_problem
-    from .model.domains import box
-    from .model.polygons import polygon
     from .model.problem import Problem
     from .model.units import Units
-    from .state import State, load
+    from .solver.driver import ground_state
+    from .solver.state import State, load
 
-__version__ = "0.1.0"
 __all__ = [
     "GPEError",
     "InputError",
@@ -34,12 +34,12 @@ __all__ = [
 # Imported on first use, so that the command line can set thread counts before NumPy loads.
 _HOMES = {
     "Problem": "model.problem",
-    "State": "state",
+    "State": "solver.state",
     "Units": "model.units",
-    "box": "model.domains",
-    "ground_state": "driver",
-    "load": "state",
-    "polygon": "model.polygons",
+    "box": "geometry.domains",
+    "ground_state": "solver.driver",
+    "load": "solver.state",
+    "polygon": "geometry.polygons",
     "read_problem": "io.problem_file",
 }
 
@@ -49,7 +49,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .environment import require_dolfinx
+    from .runtime.environment import require_dolfinx
 
     require_dolfinx()
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)

@@ -3,7 +3,7 @@ import gc
 import os
 from pathlib import Path
 
-from gpe_dolfinx.environment import default_to_one_thread
+from gpe_dolfinx.runtime.environment import default_to_one_thread
 
 default_to_one_thread()
 

@@ -10,11 +10,11 @@ from mpi4py import MPI
 import numpy as np
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx import parallel
 from gpe_dolfinx.fem.energy import Energy
 from gpe_dolfinx.fem.meshes import balanced, build_mesh
-from gpe_dolfinx.fem.projection import project
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.quadrature.projection import project
+from gpe_dolfinx.runtime import parallel
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]

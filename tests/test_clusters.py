@@ -104,7 +104,7 @@ def test_a_signal_ends_the_run_in_good_order(tmp_path, number):
 def test_the_time_limit_is_kept_on_a_simulated_clock(monkeypatch):
     """Each level takes a second for every thousand unknowns."""
     now = [0.0]
-    monkeypatch.setattr("gpe_dolfinx.clock.perf_counter", lambda: now[0])
+    monkeypatch.setattr("gpe_dolfinx.runtime.clock.perf_counter", lambda: now[0])
 
     def spend(state):
         now[0] += state.dofs / 1000

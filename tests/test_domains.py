@@ -10,8 +10,8 @@ import shapely
 from helpers import COMM, DATA, write
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx import parallel
-from gpe_dolfinx.fem.space import cell_volumes
+from gpe_dolfinx.geometry.simplices import cell_volumes
+from gpe_dolfinx.runtime import parallel
 
 SQUARE = np.pi**2
 

@@ -7,13 +7,13 @@ import scipy.special
 from helpers import COMM, KINDS, bump, energy_on, mesh_from, shaken_mesh
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx import compat, parallel
+from gpe_dolfinx.analysis.observables import integrals
 from gpe_dolfinx.fem.forms import forms
-from gpe_dolfinx.fem.jumps import PRECISION, find_jumps
-from gpe_dolfinx.fem.observables import integrals
 from gpe_dolfinx.fem.riesz import RieszSolver
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.flow.line import Line
+from gpe_dolfinx.quadrature.jumps import PRECISION, find_jumps
+from gpe_dolfinx.runtime import compat, parallel
 
 
 @pytest.fixture(params=KINDS, ids=str)

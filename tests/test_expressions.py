@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from gpe_dolfinx import InputError
-from gpe_dolfinx.model.expressions import parse, parse_number
+from gpe_dolfinx.expressions.parser import parse, parse_number
 
 UNARY = {
     "-": lambda a: -a,

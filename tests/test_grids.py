@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx import parallel
 from gpe_dolfinx.io.grid_files import read_grid
+from gpe_dolfinx.runtime import parallel
 
 
 @given(

@@ -11,7 +11,7 @@ pytestmark = [
 ]
 
 SCRIPT = """
-from gpe_dolfinx.memory import reusing_memory
+from gpe_dolfinx.runtime.memory import reusing_memory
 
 def resident():
     with open("/proc/self/statm") as file:

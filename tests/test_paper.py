@@ -13,7 +13,7 @@ from experiments.references import PAPER, PLAIN_CONSTANTS
 from experiments.study import fitted_slope
 from gpe_dolfinx.fem.riesz import RieszSolver, multigrid_name
 from gpe_dolfinx.flow.paper import PaperFlow
-from gpe_dolfinx.settings import resolve_settings
+from gpe_dolfinx.solver.settings import resolve_settings
 
 
 def errors_of(state, name):

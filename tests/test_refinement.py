@@ -5,10 +5,10 @@ import pytest
 from helpers import COMM, KINDS, bump, energy_on, mesh_from, shaken_mesh
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx import parallel
 from gpe_dolfinx.adapt.marking import doerfler
 from gpe_dolfinx.adapt.refinement import refine, refine_mesh
 from gpe_dolfinx.fem.space import cell_corners
+from gpe_dolfinx.runtime import parallel
 
 
 @pytest.mark.parametrize("seed", range(30))

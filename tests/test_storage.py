@@ -12,9 +12,9 @@ import pytest
 from helpers import COMM, DATA, write
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx import parallel
 from gpe_dolfinx.fem.energy import Energy
-from gpe_dolfinx.fem.projection import project
+from gpe_dolfinx.quadrature.projection import project
+from gpe_dolfinx.runtime import parallel
 
 
 def recomputed_energy(state, problem):
@@ -85,7 +85,7 @@ def test_resuming_reaches_a_tighter_tolerance(folder, method):
 def test_a_resumed_level_reports_the_energy_of_its_new_quadrature(folder, monkeypatch):
     problem = gpe.Problem(gpe.box((0, 1)), "1 + 1e-4 * sin(3000 * x)")
     with monkeypatch.context() as patch:
-        patch.setattr("gpe_dolfinx.level._quadrature_allowance", lambda *_: 1.0)
+        patch.setattr("gpe_dolfinx.solver.level._quadrature_allowance", lambda *_: 1.0)
         gpe.ground_state(problem, tol=1e-2, out=folder)
     seen = []
     gpe.ground_state(problem, tol=1e-9, out=folder, resume=True, callback=seen.append)

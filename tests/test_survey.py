@@ -5,11 +5,12 @@ import pytest
 from helpers import COMM
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx import parallel
 from gpe_dolfinx.adapt.survey import surveyed
 from gpe_dolfinx.fem.meshes import first_mesh
-from gpe_dolfinx.fem.search import lattice
-from gpe_dolfinx.fem.space import cell_corners, points_in_cells
+from gpe_dolfinx.fem.space import cell_corners
+from gpe_dolfinx.geometry.search import lattice
+from gpe_dolfinx.geometry.simplices import points_in_cells
+from gpe_dolfinx.runtime import parallel
 
 
 def cells_after_survey(dim, potential):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .. import parallel
 from ..fem.energy import Energy, Iterate
-from ..fem.kernels import Struct
+from ..fem.kernels.bridge import Struct
+from ..runtime import parallel
 from .cell_data import CellData, own_cells_and_halo
 from .patches import find_patches
 from .shapes import patch_shape

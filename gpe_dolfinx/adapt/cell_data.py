@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .. import parallel
 from ..fem.energy import Energy
 from ..fem.space import Space, cell_entities
+from ..runtime import parallel
 
 
 @dataclass

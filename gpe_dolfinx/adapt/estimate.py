@@ -5,10 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import parallel
 from ..fem.energy import Energy, Iterate
-from ..fem.observables import nodal_peaks
-from ..fem.space import Space
+from ..fem.space import Space, nodal_peaks
+from ..runtime import parallel
 
 # The true error is about this multiple of the decays' sum, by dimension and for degree 1 or more:
 # patches overlap, which counts some of it twice, but each sees only one level of refinement.

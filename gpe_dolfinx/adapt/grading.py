@@ -9,8 +9,8 @@ import math
 import dolfinx
 import numpy as np
 
-from .. import parallel
 from ..fem.space import Space, cell_corners
+from ..runtime import parallel
 from .refinement import refine
 
 Point = tuple[float, ...]

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import parallel
+from ..runtime import parallel
 
 
 def doerfler(comm: MPI.Comm, indicators: np.ndarray, theta: float) -> np.ndarray:

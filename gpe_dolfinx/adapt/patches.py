@@ -12,7 +12,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from ..fem.reference import lagrange, vertex_orders
+from ..geometry.reference import lagrange, vertex_orders
 from .cell_data import CellData
 from .shapes import Cell
 

@@ -6,11 +6,12 @@ import basix
 import dolfinx
 import numpy as np
 
-from .. import parallel
-from ..fem.kernels import kernels
+from ..fem.kernels.bridge import kernels
 from ..fem.meshes import balanced, input_positions
-from ..fem.reference import lagrange, midpoints
-from ..fem.space import added_up, cell_corners, cell_entities, cell_volumes
+from ..fem.space import added_up, cell_corners, cell_entities
+from ..geometry.reference import lagrange, midpoints
+from ..geometry.simplices import cell_volumes
+from ..runtime import parallel
 
 
 def refine(

@@ -18,13 +18,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import parallel
 from ..fem.energy import Energy, Iterate
-from ..fem.observables import nodal_peaks
-from ..fem.quadrature import drawn_in
 from ..fem.riesz import RieszSolver
-from ..fem.search import zoom
-from ..fem.space import Space
+from ..fem.space import Space, nodal_peaks
+from ..geometry.search import zoom
+from ..quadrature.rules import drawn_in
+from ..runtime import parallel
 from .batched import source_errors
 from .estimate import potential_errors
 

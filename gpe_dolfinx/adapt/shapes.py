@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from ..fem.kernels import Struct, kernels
-from ..fem.reference import lagrange, midpoints, vertex_orders
+from ..fem.kernels.bridge import Struct, kernels
+from ..geometry.reference import lagrange, midpoints, vertex_orders
 
 Cell = tuple[int, ...]  # labels of vertices
 Ends = tuple[tuple[int, int], ...]  # a piece's corners, each midway between two of its cell's

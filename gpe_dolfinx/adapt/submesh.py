@@ -11,13 +11,12 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from .. import compat, parallel
-from ..fem import jit
 from ..fem.energy import Energy, Iterate
 from ..fem.forms import forms
 from ..fem.meshes import build_mesh
-from ..fem.reference import lagrange, midpoints
 from ..fem.space import Space, cell_corners, cell_entities
+from ..geometry.reference import lagrange, midpoints
+from ..runtime import compat, compiler, parallel
 from .cell_data import own_cells_and_halo
 from .shapes import subdivide
 
@@ -26,7 +25,7 @@ def local_steps(energy: Energy, iterate: Iterate, lift: np.ndarray) -> np.ndarra
     """ΔE(κ) and its first-order prediction for each cell κ, as two rows. Collective."""
     space = energy.space
     compiled = forms(space.dim, space.degree, space.components)
-    jit.root_first(
+    compiler.root_first(
         space.comm,
         lambda: (compiled.metric, compiled.derivative, compiled.mass, compiled.observables),
     )

@@ -10,15 +10,16 @@ import itertools
 import dolfinx
 import numpy as np
 
-from .. import parallel
-from ..errors import InputError
-from ..fem.quadrature import drawn_in
-from ..fem.reference import lagrange
-from ..fem.search import lattice, zoom
-from ..fem.space import cell_corners, points_in_cells
-from ..model.formula import Formula
+from ..expressions.formula import Formula
+from ..fem.space import cell_corners
+from ..geometry.reference import lagrange
+from ..geometry.search import lattice, zoom
+from ..geometry.simplices import points_in_cells
 from ..model.potentials import Potential, unbounded_below
 from ..model.problem import Problem
+from ..quadrature.rules import drawn_in
+from ..runtime import parallel
+from ..runtime.errors import InputError
 from .refinement import refine_mesh
 
 MAX_ADDED_CELLS = 500_000

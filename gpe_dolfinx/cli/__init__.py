@@ -12,8 +12,8 @@ from io import StringIO
 from time import perf_counter
 from typing import Any
 
-from ..environment import default_to_one_thread, require_dolfinx
-from ..errors import GPEError, InputError
+from ..runtime.environment import default_to_one_thread, require_dolfinx
+from ..runtime.errors import GPEError, InputError
 from .arguments import build_parser
 from .status import BAD_INPUT, FAILED, SUCCESS
 

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
-from ..errors import InputError, check_names, unknown
-from ..settings import CHOICES, OPTION_NAMES
+from ..io.options import CHOICES, OPTION_NAMES
+from ..runtime.errors import InputError, check_names, unknown
+from ..runtime.version import __version__
 
 _COMMANDS = {
     "solve": "solve a problem file or a built-in example",

@@ -12,17 +12,17 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .. import parallel
-from ..clock import Clock
-from ..driver import Run
-from ..environment import versions
-from ..errors import InputError
-from ..fem.jit import cache_root
+from ..expressions.parser import parse_number
 from ..fem.riesz import multigrid_name
 from ..io.problem_file import ProblemFile
 from ..io.run_folder import SWEEP_TABLE
-from ..model.expressions import parse_number
-from ..state import load
+from ..runtime import parallel
+from ..runtime.cache import cache_root
+from ..runtime.clock import Clock
+from ..runtime.environment import versions
+from ..runtime.errors import InputError
+from ..solver.driver import Run
+from ..solver.state import load
 from .arguments import solver_options, split_assignment
 from .status import STOPPED_SHORT, SUCCESS
 from .summary import summary

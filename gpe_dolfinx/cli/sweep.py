@@ -11,10 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .. import parallel
-from ..clock import Clock
-from ..driver import Run
-from ..errors import GPEError, InputError
+from ..expressions.parser import parse_number
 from ..io.atomic import write_text
 from ..io.checkpoint import read_identity
 from ..io.problem_file import ProblemFile
@@ -26,11 +23,14 @@ from ..io.run_folder import (
     csv_text,
     make_writable,
 )
-from ..model.expressions import parse_number
 from ..model.problem import Problem, identity
-from ..origins import DEFAULT_STARTS
-from ..settings import resolve_settings
-from ..state import State
+from ..runtime import parallel
+from ..runtime.clock import Clock
+from ..runtime.errors import GPEError, InputError
+from ..solver.driver import Run
+from ..solver.origins import DEFAULT_STARTS
+from ..solver.settings import resolve_settings
+from ..solver.state import State
 from .arguments import solver_options, split_assignment
 from .commands import output_to_stderr, overrides, stopping_on_signals
 from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS

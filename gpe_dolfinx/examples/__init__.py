@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..errors import unknown
+from ..runtime.errors import unknown
 
 
 def example_paths() -> dict[str, Path]:

@@ -6,11 +6,11 @@ from functools import reduce
 
 import numpy as np
 
-from .. import parallel
-from ..errors import SolverError
-from .kernels import Struct
-from .projection import ProjectedPotential
-from .reference import lagrange
+from ..geometry.reference import lagrange
+from ..quadrature.projection import ProjectedPotential
+from ..runtime import parallel
+from ..runtime.errors import SolverError
+from .kernels.bridge import Struct
 from .space import Space
 
 

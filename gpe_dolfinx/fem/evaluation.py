@@ -5,8 +5,8 @@ import hashlib
 import dolfinx
 import numpy as np
 
-from .. import parallel
-from .reference import barycentric
+from ..geometry.reference import barycentric
+from ..runtime import parallel
 from .space import Space
 
 _BLOCK = 20_000

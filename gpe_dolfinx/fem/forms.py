@@ -11,9 +11,9 @@ import basix.ufl
 import ufl
 from ufl import grad, inner
 
-from ..compat import CELL_NAMES, ufl_domain
-from . import jit
-from .reference import lagrange
+from ..geometry.reference import lagrange
+from ..runtime import compiler
+from ..runtime.compat import CELL_NAMES, ufl_domain
 
 
 def angular_momentum(u: Any, x: Any) -> Any:
@@ -66,24 +66,24 @@ class Forms:
         density = inner(self.u, self.u)
         densities = [*self._parts.values(), density, inner(self._x, self._x) * density]
         selector = ufl.TestFunction(ufl.FunctionSpace(self._domain, self.observed_element))
-        return jit.compile_form(inner(ufl.as_vector(densities), selector) * self._dx)
+        return compiler.compile_form(inner(ufl.as_vector(densities), selector) * self._dx)
 
     @cached_property
     def derivative(self) -> Any:
         """E′(u), equation (3)."""
-        return jit.compile_form(ufl.derivative(sum(self._parts.values()) * self._dx, self.u))
+        return compiler.compile_form(ufl.derivative(sum(self._parts.values()) * self._dx, self.u))
 
     @cached_property
     def metric(self) -> Any:
         """a_u, with V raised by `lift` to keep it coercive."""
         v, w = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
         density = metric_density(self.u, v, w, self.V + self.lift, self.parameters[0])
-        return jit.compile_form(density * self._dx)
+        return compiler.compile_form(density * self._dx)
 
     @cached_property
     def mass(self) -> Any:
         """(u, ·)."""
-        return jit.compile_form(inner(self.u, ufl.TestFunction(self._space)) * self._dx)
+        return compiler.compile_form(inner(self.u, ufl.TestFunction(self._space)) * self._dx)
 
 
 @cache

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .. import parallel
-from ..errors import InputError
+from ..runtime import parallel
+from ..runtime.errors import InputError
 from .energy import Energy
 from .space import Space
 

@@ -5,9 +5,9 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from .. import compat, parallel
+from ..geometry.user_mesh import UserMesh, mesh_arrays
 from ..model.problem import Problem
-from ..model.user_mesh import UserMesh, mesh_arrays
+from ..runtime import compat, parallel
 from .space import cell_corners
 
 _WORST_LOAD = 1.1  # a rank's cells, relative to the mean

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .. import compat, parallel
-from ..errors import InputError, SolverError
+from ..runtime import compat, parallel
+from ..runtime.errors import InputError, SolverError
 from .energy import Energy
 from .matrix import MetricMatrix
 from .space import Space

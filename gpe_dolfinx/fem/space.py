@@ -10,11 +10,11 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
-from .. import parallel
-from ..compat import geometry_dofmap
-from . import jit
-from .kernels import kernels
-from .reference import lagrange
+from ..geometry.reference import lagrange
+from ..geometry.simplices import cell_volumes, points_in_cells
+from ..runtime import compiler, parallel
+from ..runtime.compat import geometry_dofmap
+from .kernels.bridge import kernels
 
 
 def cell_corners(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
@@ -32,18 +32,6 @@ def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:
     return entities.reshape(-1, math.comb(topology.dim + 1, dim + 1))
 
 
-def cell_volumes(corners: np.ndarray) -> np.ndarray:
-    edges, dim = corners[:, 1:] - corners[:, :1], corners.shape[2]
-    if dim == 2:  # ten times as fast as the general case
-        return np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
-    return np.abs(np.linalg.det(edges)) / math.factorial(dim)
-
-
-def points_in_cells(corners: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
-    """The same barycentric points in each cell, with the shape (dim, cell, point)."""
-    return np.ascontiguousarray(corners.transpose(2, 0, 1)) @ barycentric.T
-
-
 def added_up(vector: dolfinx.la.Vector) -> np.ndarray:
     """Its array, once every shared entry holds the sum over the ranks. Collective."""
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -58,7 +46,7 @@ class Space:
         self.mesh, self.comm = mesh, mesh.comm
         self.dim, self.degree, self.components = mesh.topology.dim, degree, components
         self.element = lagrange(self.dim, degree)
-        self.kernels = jit.root_first(self.comm, lambda: kernels(self.dim, degree, components))
+        self.kernels = compiler.root_first(self.comm, lambda: kernels(self.dim, degree, components))
         self.function_space = dolfinx.fem.functionspace(mesh, self.element.ufl(components))
         self.dofs = self.function_space.dofmap.list
         self._nodes = self.function_space.dofmap.index_map
@@ -155,3 +143,11 @@ class Space:
         function = dolfinx.fem.Function(self.function_space, name="u", dtype=np.float64)
         function.x.array[:] = u.ravel()
         return function
+
+
+def nodal_peaks(space: Space, u: np.ndarray) -> np.ndarray:
+    """The largest |u|² at each cell's nodes."""
+    density, peaks = np.einsum("nc,nc->n", u, u), np.zeros(space.cell_count)
+    for nodes in space.dofs.T:
+        np.maximum(peaks, density[nodes], out=peaks)
+    return peaks

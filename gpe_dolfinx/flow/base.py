@@ -2,21 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..fem.energy import Energy, Iterate
 from ..fem.riesz import RieszSolver
-from ..settings import Settings
 from .line import Line
-
-if TYPE_CHECKING:
-    from .accelerated import AcceleratedFlow
-
 
 # From the energy, the iterate and a lift to each cell's decay and its first-order prediction.
 LocalSteps = Callable[[Energy, Iterate, np.ndarray], np.ndarray]
+
+
+class Settings(Protocol):
+    """What a flow reads of the solver's settings."""
+
+    @property
+    def tol(self) -> float: ...
+    @property
+    def gamma(self) -> float: ...
+    @property
+    def indicator(self) -> str: ...
 
 
 class Flow(ABC):
@@ -67,7 +73,7 @@ class Flow(ABC):
         """Take steps until refining the mesh is the better investment."""
 
     @abstractmethod
-    def polisher(self) -> "AcceleratedFlow":
+    def polisher(self) -> Any:
         """The flow that is run to the end before convergence is claimed."""
 
     @abstractmethod

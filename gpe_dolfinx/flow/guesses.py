@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import parallel
 from ..fem.space import Space
 from ..model.problem import Problem
+from ..runtime import parallel
 
 Guess = Callable[[Space], np.ndarray]  # gives real or complex values at the nodes
 

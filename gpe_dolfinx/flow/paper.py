@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import parallel
+from ..runtime import parallel
 from .accelerated import AcceleratedFlow
 from .base import Flow, LocalSteps
 from .line import Line

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import StorageError
+from ..runtime.errors import StorageError
 
 
 def draft_of(path: Path) -> Path:

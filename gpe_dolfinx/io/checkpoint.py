@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import parallel
-from ..errors import InputError
 from ..fem.meshes import balanced, build_mesh
 from ..fem.space import Space
-from ..model.user_mesh import mesh_arrays
+from ..geometry.user_mesh import mesh_arrays
+from ..runtime import parallel
+from ..runtime.errors import InputError
 from .atomic import draft_of, publish, reporting
 
 FORMAT = 1

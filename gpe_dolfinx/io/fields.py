@@ -5,8 +5,9 @@ from pathlib import Path
 import dolfinx
 import numpy as np
 
-from .. import parallel
-from ..fem.space import Space, points_in_cells
+from ..fem.space import Space
+from ..geometry.simplices import points_in_cells
+from ..runtime import parallel
 from .atomic import replacing, reporting, write_text
 
 _VTK_CELLS = {1: "VTK_LAGRANGE_CURVE", 2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}

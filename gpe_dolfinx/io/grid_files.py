@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, brief
-from ..model.expressions import AXES
+from ..expressions.parser import AXES
 from ..model.grid import Grid
+from ..runtime.errors import InputError, brief
 from .text import decode, plain, read_bytes
 
 logger = logging.getLogger(__name__)

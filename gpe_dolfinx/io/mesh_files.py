@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.domains import Triangulation
+from ..geometry.triangulation import Triangulation
+from ..runtime.errors import InputError
 from .text import decode, plain, read_bytes
 
 logger = logging.getLogger(__name__)

@@ -11,16 +11,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .. import parallel
-from ..errors import InputError, brief, check_names, finite_number, unknown, whole_number
 from ..examples import example_path, example_paths
-from ..model.domains import Box, Domain
-from ..model.expressions import parse_number
+from ..expressions.parser import parse_number
+from ..geometry.domains import Box, Domain
 from ..model.problem import Problem
 from ..model.units import Units
-from ..settings import CHOICES, OPTION_NAMES
+from ..runtime import parallel
+from ..runtime.errors import InputError, brief, check_names, finite_number, unknown, whole_number
 from .grid_files import read_grid
 from .mesh_files import read_mesh
+from .options import CHOICES, OPTION_NAMES
 from .text import decode, plain, read_bytes
 
 logger = logging.getLogger(__name__)
@@ -115,7 +115,7 @@ class ProblemFile:
         table = {key: _numbers(value, parameters) for key, value in table.items()}
         if kinds == ["box"]:
             return Box(table["box"], table.get("cells"))
-        from ..model.polygons import Polygon  # only polygons need Shapely
+        from ..geometry.polygons import Polygon
 
         return Polygon(table["polygon"], table.get("holes", ()), table.get("cells"))
 

@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import parallel
-from ..errors import InputError
 from ..fem.space import Space
 from ..model.problem import differences
+from ..runtime import parallel
+from ..runtime.errors import InputError
 from .atomic import reporting, write_text
 from .checkpoint import write_checkpoint
 from .fields import write_fields

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 
 _MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",

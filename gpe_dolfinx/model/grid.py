@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .expressions import AXES
+from ..expressions.parser import AXES
+from ..runtime.errors import InputError
 
 
 class Grid:

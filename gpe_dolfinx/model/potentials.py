@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, finite_number
-from .expressions import parse
-from .formula import Formula
-from .from_ufl import trace
+from ..expressions.formula import Formula
+from ..expressions.from_ufl import trace
+from ..expressions.parser import parse
+from ..runtime.errors import InputError, finite_number
 from .grid import Grid
 
 

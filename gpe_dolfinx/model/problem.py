@@ -8,12 +8,12 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..errors import InputError, brief, finite_number
-from .domains import Domain
-from .expressions import check_parameter_name
+from ..expressions.parser import check_parameter_name
+from ..geometry.domains import Domain
+from ..geometry.user_mesh import UserMesh
+from ..runtime.errors import InputError, brief, finite_number
 from .potentials import as_potential, scattered_points
 from .units import Units, describe_units, interaction_strength
-from .user_mesh import UserMesh
 
 
 class Problem:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..errors import InputError, finite_number, positive_number
-from .domains import as_list
+from ..runtime.errors import InputError, as_list, finite_number, positive_number
 
 # CODATA 2022, in SI units. Importing scipy.constants for them would slow every start.
 PLANCK = 6.62607015e-34

@@ -1,0 +1,1 @@
+"""From text or UFL to a formula, which gives values and bounds."""

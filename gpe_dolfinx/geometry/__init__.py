@@ -1,0 +1,1 @@
+"""Domains, simplices, and their symmetry."""

@@ -1,0 +1,109 @@
+"""Lagrange elements on the reference simplex, and the tables that the kernels read."""
+
+import itertools
+from functools import cache, cached_property
+
+import basix
+import basix.ufl
+import numpy as np
+
+from ..runtime.compat import CELL_NAMES
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+class Lagrange:
+    """P_degree, with nodes that are well spread and symmetric under relabelling the vertices."""
+
+    def __init__(self, dim: int, degree: int) -> None:
+        self.dim, self.degree = dim, degree
+        self.cell = getattr(basix.CellType, CELL_NAMES[dim])
+        self._element = basix.create_element(
+            basix.ElementFamily.P, self.cell, degree, basix.LagrangeVariant.gll_warped
+        )
+        self.nodes = barycentric(self._element.points)
+        self.size = len(self.nodes)
+        self.interior = len(self._element.entity_dofs[dim][0])
+        self.facet_nodes = np.array(self._element.entity_closure_dofs[dim - 1])
+
+    def ufl(self, components: int = 1) -> basix.ufl._ElementBase:
+        return basix.ufl.element(
+            "Lagrange",
+            CELL_NAMES[self.dim],
+            self.degree,
+            basix.LagrangeVariant.gll_warped,
+            shape=(components,) if components > 1 else None,
+        )
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The basis, of shape (point, function), at points in barycentric coordinates."""
+        return self._tabulate(0, points)[0]
+
+    def derivatives_at(self, points: np.ndarray) -> np.ndarray:
+        return self._tabulate(1, points)[1:]
+
+    def _tabulate(self, order: int, points: np.ndarray) -> np.ndarray:
+        if not len(points):  # on which Debian's Basix aborts
+            return np.empty((1 + order * self.dim, 0, self.size))
+        return self._element.tabulate(order, np.ascontiguousarray(points[:, 1:]))[..., 0]
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        coefficients = self._element.coefficient_matrix  # in an orthonormal basis
+        return coefficients @ coefficients.T
+
+    @cached_property
+    def lattice(self) -> np.ndarray:
+        """Each node's place in the equispaced lattice, as whole barycentric coordinates."""
+        equispaced = basix.create_element(
+            basix.ElementFamily.P, self.cell, self.degree, basix.LagrangeVariant.equispaced
+        )
+        return np.rint(self.degree * barycentric(equispaced.points)).astype(int)
+
+    @cached_property
+    def node_orders(self) -> np.ndarray:
+        """For each of `vertex_orders`, the old numbers of the nodes of the relabelled cell."""
+        code = (self.degree + 1) ** np.arange(self.dim + 1)
+        number = np.zeros(self.degree * code[-1] + 1, dtype=np.int32)
+        number[self.lattice @ code] = np.arange(self.size)
+        return np.array([number[self.lattice @ code[order]] for order in vertex_orders(self.dim)])
+
+
+@cache
+def lagrange(dim: int, degree: int) -> Lagrange:
+    return Lagrange(dim, degree)
+
+
+@cache
+def vertex_orders(dim: int) -> np.ndarray:
+    return np.array(list(itertools.permutations(range(dim + 1))), dtype=np.int32)
+
+
+def midpoints(ends: np.ndarray) -> np.ndarray:
+    """Barycentric corners of a part of a cell, each midway between a pair of the cell's own."""
+    return np.eye(len(ends))[ends].mean(axis=1)
+
+
+def kernel_tables(dim: int, degree: int) -> dict[str, np.ndarray]:
+    """The fields of `Tables` in c/simplex.h."""
+    element, products = lagrange(dim, degree), lagrange(dim, 2 * degree)
+    points, weights = basix.make_quadrature(
+        element.cell, 2 * degree, basix.QuadratureType.gauss_jacobi
+    )
+    orthonormal = basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, element.cell, degree - 1, points
+    )
+    gradient = (orthonormal * weights) @ element.derivatives_at(barycentric(points))
+    stiffness = [gradient[k].T @ gradient[m] for k in range(dim) for m in range(k + 1)]
+    halves = [0.5 if k == m else 1.0 for k in range(dim) for m in range(k + 1)]
+    return {
+        "basis": element.at(products.nodes).T,
+        "mass": products.mass,
+        "weights": products.mass.sum(axis=1),
+        "gradient": gradient,
+        "stiffness": np.stack([h * (s + s.T) for h, s in zip(halves, stiffness, strict=True)], -1),
+        "derivative": element.derivatives_at(element.nodes),
+        "nodes": element.nodes,
+    }

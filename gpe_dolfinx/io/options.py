@@ -1,0 +1,39 @@
+"""The solver's options as users write them. docs/command-line.md says what each one means."""
+
+from typing import Any
+
+from ..runtime.errors import (
+    InputError,
+    brief,
+    check_names,
+    finite_number,
+    positive_number,
+    whole_number,
+)
+
+OPTION_NAMES = (
+    *("method", "degree", "tol", "theta", "gamma", "max_dofs", "max_seconds", "indicator"),
+    *("refinement", "petsc", "seed", "starts"),
+)
+CHOICES = {
+    "method": ("accelerated", "paper"),
+    "indicator": ("batched", "submesh"),
+    "refinement": ("adaptive", "uniform"),
+}
+
+
+def checked_option(name: str, value: Any) -> Any:
+    if name in CHOICES:
+        check_names(name, [value], CHOICES[name])
+        return value
+    if name == "petsc":
+        if not isinstance(value, str):
+            raise InputError(f"petsc must be text such as '-pc_type gamg', not {brief(value)}")
+        return value
+    if name in ("tol", "theta", "gamma"):
+        if not 0 < finite_number(name, value) < 1:
+            raise InputError(f"{name} must lie strictly between 0 and 1, not {value:g}")
+        return float(value)
+    if name == "max_seconds":
+        return positive_number(name, value)
+    return whole_number(name, value, least=0 if name == "seed" else 1)

@@ -1,0 +1,1 @@
+"""Integrating a rough potential over cells."""

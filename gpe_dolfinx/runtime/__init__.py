@@ -1,0 +1,1 @@
+"""What every part needs of the machine: errors, MPI, time, the compiler and its cache."""

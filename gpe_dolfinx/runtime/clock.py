@@ -1,0 +1,77 @@
+"""A run's time: what each phase took, and whether there is any left."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from time import perf_counter
+
+from mpi4py import MPI
+
+from . import parallel
+
+
+class Clock:
+    """Args:
+        started: When the time limit began to run, if that was before now.
+
+    Attributes:
+        interrupted: May be set at any moment and on any rank, as by a signal handler.
+    """
+
+    def __init__(self, started: float | None = None) -> None:
+        self._created = perf_counter()
+        self._started = self._created if started is None else started
+        self._deadline = math.inf
+        self._reserve = 0.0
+        self.phases: dict[str, float] = defaultdict(float)
+        self.interrupted = False
+
+    @property
+    def seconds(self) -> float:
+        return perf_counter() - self._created
+
+    def limit(self, seconds: float | None) -> None:
+        if seconds is not None:  # with a margin for the process to end
+            self._deadline = self._started + seconds - min(0.3 + 0.03 * seconds, 30)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = perf_counter()
+        yield
+        self.phases[name] += perf_counter() - start
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Make this the clock that `overdue` reads."""
+        token = _running.set(self)
+        try:
+            yield
+        finally:
+            _running.reset(token)
+
+    def is_overdue(self) -> bool:
+        return self.interrupted or perf_counter() > self._deadline
+
+    def stop_reason(self, comm: MPI.Comm, next_task: float = 0.0) -> str | None:
+        """Why a task of this many seconds must not begin, if so. Collective."""
+        late = perf_counter() + next_task + self._reserve > self._deadline
+        interrupted, out_of_time = parallel.summed(comm, [int(self.interrupted), int(late)])
+        return "interrupted" if interrupted else "time" if out_of_time else None
+
+    def reserve(self, seconds: float) -> None:
+        """Keep this much back for finishing the level and saving it."""
+        self._reserve = seconds
+
+
+_running: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+
+def overdue() -> bool:
+    """Whether the run should have ended by now. Long work asks often, and then cuts itself short.
+
+    It is not collective, so the ranks may get different answers.
+    """
+    clock = _running.get()
+    return clock is not None and clock.is_overdue()

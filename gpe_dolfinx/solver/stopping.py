@@ -1,0 +1,49 @@
+"""When the adaptive loop ends, and why."""
+
+from typing import Any
+
+import numpy as np
+
+from ..adapt.grading import too_small
+from ..fem.space import Space
+from ..runtime import parallel
+from ..runtime.clock import Clock
+from .level import Level
+from .settings import Settings
+
+_PATIENCE = 10  # levels without progress
+
+
+def stop_reason(settings: Settings, level: Level, history: list[dict[str, Any]]) -> str | None:
+    """Why the run ends with this level, if it does."""
+    estimate = level.estimate
+    if level.converged:
+        return "tolerance"
+    if (
+        estimate.total > level.target
+        and estimate.discretisation + estimate.quadrature < estimate.round_off
+    ):
+        return "round-off" if estimate.iteration < 100 * estimate.round_off else "stagnation"
+    if history[-1]["dofs"] > settings.max_dofs:
+        return "unknowns"
+    if len(history) > _PATIENCE:
+        recent = history[-_PATIENCE - 1 :]
+        before, *since = (entry["error_estimate"] for entry in recent)
+        moved = abs(recent[0]["energy"] - recent[-1]["energy"]) > max(
+            level.target, estimate.round_off
+        )
+        if min(since) > max(0.99 * before, level.target) and not moved:
+            return "stagnation"
+    return None
+
+
+def obstacle(space: Space, marked: np.ndarray, clock: Clock, last_seconds: float) -> str | None:
+    """Why the next level must not begin, if so."""
+    comm, corners = space.comm, space.corners[marked]
+    if parallel.anywhere(comm, too_small(corners)):
+        return "round-off"
+    chosen, cells = parallel.summed(comm, [len(corners), space.cell_count])
+    # Conformity about doubles the work that the marked cells cause, or triples it in 3D.
+    growth = 1 + (2**space.dim - 1) * min(1, space.dim * chosen / cells)
+    clock.reserve(0.5 * growth * last_seconds)
+    return clock.stop_reason(comm, next_task=growth * last_seconds)
