@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import importlib
 import logging
 import os
 import sys
@@ -53,15 +54,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Any) -> int:
-    if arguments.command == "examples":
-        from .examples import show_examples
-
-        show_examples(arguments.name)
-        return SUCCESS
-    require_dolfinx()
-    from . import commands, sweep
-
-    module = sweep if arguments.command == "sweep" else commands
+    """Each command is the function of its name, in the module of its name."""
+    if arguments.command != "examples":
+        require_dolfinx()
+    module = importlib.import_module(f".{arguments.command}", __name__)
     return getattr(module, arguments.command)(arguments)
 
 

@@ -13,6 +13,7 @@ _COMMANDS = {
     "solve": "solve a problem file or a built-in example",
     "sweep": "solve for several values of one number, each started from the last",
     "plot": "draw density, mesh and convergence from a saved run",
+    "export": "write a saved state on an even grid",
     "examples": "list the built-in examples, or print one as a problem file",
     "info": "show versions, the MPI library, and whether PETSc has hypre",
 }
@@ -103,6 +104,11 @@ def build_parser() -> _Parser:
     commands["sweep"].add_argument("values", metavar="NAME=V1,V2,...", help="what to vary")
     commands["plot"].add_argument(
         "folder", metavar="DIR", help="a saved run; the pictures go there too"
+    )
+    commands["export"].add_argument("folder", metavar="DIR", help="a saved run")
+    commands["export"].add_argument("file", metavar="FILE", help="a .npz, .mat, .h5 or .csv file")
+    commands["export"].add_argument(
+        "--points", metavar="N1,N2,...", help="how many points along each axis, such as 256,256"
     )
     commands["examples"].add_argument("name", metavar="NAME", nargs="?")
     return parser

@@ -1,12 +1,16 @@
 """`gpe examples`."""
 
+from argparse import Namespace
+
 from ..examples import example_path, example_paths
+from .status import SUCCESS
 
 
-def show_examples(name: str | None) -> None:
-    if name is not None:
-        print(example_path(name).read_text(encoding="utf-8"), end="")
-        return
-    for known, path in example_paths().items():
+def examples(arguments: Namespace) -> int:
+    if arguments.name is not None:
+        print(example_path(arguments.name).read_text(encoding="utf-8"), end="")
+        return SUCCESS
+    for name, path in example_paths().items():
         title = path.read_text(encoding="utf-8").splitlines()[0]
-        print(f"{known:12}{title.removeprefix('#')}")
+        print(f"{name:12}{title.removeprefix('#')}")
+    return SUCCESS

@@ -32,7 +32,7 @@ from ..solver.origins import DEFAULT_STARTS
 from ..solver.settings import resolve_settings
 from ..solver.state import State
 from .arguments import solver_options, split_assignment
-from .commands import output_to_stderr, overrides, stopping_on_signals
+from .solve import output_to_stderr, overrides, stopping_on_signals
 from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS
 
 logger = logging.getLogger(__name__)

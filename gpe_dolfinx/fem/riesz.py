@@ -148,9 +148,8 @@ class RieszSolver:
         if (reason := ksp.getConvergedReason()) <= 0:
             names = vars(PETSc.KSP.ConvergedReason)
             name = max((name for name in names if names[name] == reason), key=len, default=reason)
-            raise SolverError(
-                f"the linear solve failed with {name} after {ksp.getIterationNumber()} iterations"
-            )
+            cause = f"{name} after {ksp.getIterationNumber()} iterations"
+            raise parallel.shared(SolverError(f"the linear solve failed with {cause}"))
         if self._user_options:  # with some, such as -ksp_atol 1, PETSc calls anything converged
             before = right.norm()
             right.scale(-1)

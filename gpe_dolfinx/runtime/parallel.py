@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 T = TypeVar("T")
+_SHARED = "_raised_on_every_rank"
 
 
 def summed(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
@@ -72,8 +73,30 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         return
     reports = comm.allgather(None if failure is None else _portable(failure))
     if failure is not None:
-        raise failure
-    raise next(report for report in reports if report is not None)
+        raise shared(failure)
+    raise shared(next(report for report in reports if report is not None))
+
+
+def shared(error: Exception) -> Exception:
+    """Mark an error that every rank is raising at this same place."""
+    vars(error)[_SHARED] = True
+    return error
+
+
+def is_shared(error: BaseException) -> bool:
+    return vars(error).get(_SHARED, False)
+
+
+@contextmanager
+def closing(comm: MPI.Comm, close: Callable[[], object]) -> Iterator[None]:
+    """End the block with the collective `close`, unless the other ranks may never join in."""
+    try:
+        yield
+    except BaseException as error:
+        if comm.size == 1 or is_shared(error):
+            close()
+        raise
+    close()
 
 
 def _portable(error: Exception) -> Exception:

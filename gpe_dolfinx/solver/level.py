@@ -1,7 +1,6 @@
 """The work on one mesh: flow, estimate the error, and verify before claiming convergence."""
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +60,7 @@ def solve_level(
 
     with clock.phase("flow"):
         riesz = RieszSolver(space, settings.petsc)
-    with closing(riesz):
+    with parallel.closing(space.comm, riesz.close):
         with clock.phase("flow"):
             flow = FLOWS[settings.method](
                 energy, energy.at(u), riesz, settings, must_stop, energies

@@ -65,6 +65,12 @@ class State:
         """The state on its mesh; with rotation, its real and imaginary parts. Collective."""
         return self._space.function(self._values)
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """The domain's bounding box, of shape (dim, 2). Collective."""
+        comm, axes = self._space.comm, self._space.corners.T
+        return np.array([[parallel.smallest(comm, x), parallel.largest(comm, x)] for x in axes])
+
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """The values at points of shape (..., dim): complex with rotation, and zero outside the
         domain. Collective."""

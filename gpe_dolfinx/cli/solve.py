@@ -1,4 +1,4 @@
-"""`gpe solve`, `gpe plot` and `gpe info`."""
+"""`gpe solve`."""
 
 import json
 import os
@@ -7,22 +7,14 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from ..expressions.parser import parse_number
-from ..fem.riesz import multigrid_name
 from ..io.problem_file import ProblemFile
-from ..io.run_folder import SWEEP_TABLE
-from ..runtime import parallel
-from ..runtime.cache import cache_root
 from ..runtime.clock import Clock
-from ..runtime.environment import versions
-from ..runtime.errors import InputError
 from ..solver.driver import Run
-from ..solver.state import load
 from .arguments import solver_options, split_assignment
 from .status import STOPPED_SHORT, SUCCESS
 from .summary import summary
@@ -41,29 +33,6 @@ def solve(arguments: Namespace) -> int:
     )
     MPI.COMM_WORLD.Barrier()  # a launcher may end all ranks once one leaves with a status
     return SUCCESS if state.converged else STOPPED_SHORT
-
-
-def plot(arguments: Namespace) -> int:
-    def draw() -> list[Path]:
-        from ..io.plots import plot_run
-
-        if (Path(arguments.folder) / SWEEP_TABLE).exists():
-            raise InputError(f"{arguments.folder} holds a sweep; name one of the runs inside it")
-        state = load(arguments.folder, MPI.COMM_SELF)
-        return plot_run(Path(arguments.folder), state._space, state, state.record)
-
-    print(*parallel.on_root(MPI.COMM_WORLD, draw), sep="\n")
-    return SUCCESS
-
-
-def info(arguments: Namespace) -> int:
-    facts = versions() | {
-        "ranks": MPI.COMM_WORLD.size,
-        "hypre": "yes" if multigrid_name() == "hypre" else "no, so multigrid is by GAMG",
-        "cache": cache_root(),
-    }
-    print(*(f"{name:13}{value}" for name, value in facts.items()), sep="\n")
-    return SUCCESS
 
 
 def overrides(arguments: Namespace) -> dict[str, float]:
