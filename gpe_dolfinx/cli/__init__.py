@@ -16,7 +16,7 @@ from typing import Any
 from ..runtime.environment import default_to_one_thread, require_dolfinx
 from ..runtime.errors import GPEError, InputError
 from .arguments import build_parser
-from .status import BAD_INPUT, FAILED, SUCCESS
+from .status import BAD_INPUT, FAILED
 
 
 def main(argv: Sequence[str] | None = None) -> int:
