@@ -6,9 +6,11 @@ ARG BASE=debian:13-slim
 FROM ${BASE}
 
 COPY . /opt/gpe_dolfinx
+ENV GPE_CACHE_DIR=/opt/gpe_cache
 RUN sh /opt/gpe_dolfinx/docker/install.sh
 
-# Any user may run the image; one without a home compiles into a temporary folder.
+# Any user may run the image; what its cache lacks is compiled into the user's home, or without one
+# into a temporary folder.
 ENV PATH=/opt/gpe_venv/bin:${PATH}
 USER gpe
 WORKDIR /work

@@ -14,5 +14,7 @@ if ! python3 -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null; then
 fi
 
 PIP_NO_CACHE_DIR=1 GPE_VENV=/opt/gpe_venv ./run python -m compileall -q gpe_dolfinx
+/opt/gpe_venv/bin/python docker/warm_cache.py
+chmod -R a+rX "$GPE_CACHE_DIR"
 useradd --create-home gpe
 install --directory --owner gpe --mode 1777 /work

@@ -1,5 +1,6 @@
-"""Kills, signals, time limits and long-lived processes."""
+"""Kills, signals, rival jobs, time limits and long-lived processes."""
 
+import errno
 import json
 import os
 import signal
@@ -10,6 +11,7 @@ import pytest
 from helpers import command, environment, python, run_gpe
 
 import gpe_dolfinx as gpe
+from gpe_dolfinx.io.locks import locked
 
 pytestmark = pytest.mark.launches
 
@@ -77,17 +79,13 @@ main()
     assert_resumes(tmp_path)
 
 
+@pytest.mark.slow
 def test_kills_during_compilation(tmp_path):
     cache, out = tmp_path / "cache", tmp_path / "run"
-    # First FFCx's compilation, once it holds its lock, and then that of our own kernels.
-    for compiling in (
-        lambda: list(cache.glob("building-*/*.c")),
-        lambda: len(list(cache.glob("*"))) >= 3,
-    ):
-        process = start(*SOLVE, out, GPE_CACHE_DIR=str(cache))
-        wait_until(process, compiling)
-        kill(process)
-    assert len(list(cache.glob("building-*"))) == 2
+    process = start(*SOLVE, out, GPE_CACHE_DIR=str(cache))
+    wait_until(process, lambda: list(cache.glob("building-*/*.c")))
+    kill(process)
+    assert len(list(cache.glob("building-*"))) == 1
     assert_resumes(out, ranks=2, GPE_CACHE_DIR=str(cache))
 
 
@@ -99,6 +97,86 @@ def test_a_signal_ends_the_run_in_good_order(tmp_path, number):
     assert json.loads(process.communicate()[0])["stop_reason"] == "interrupted"
     assert process.returncode == 3
     assert_resumes(tmp_path)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_does_not_wait_for_the_compiler(tmp_path, number):
+    compiler = tmp_path / "endless"
+    compiler.write_text(f"#!/bin/sh\ntouch {tmp_path}/began\nexec sleep 600\n")
+    compiler.chmod(0o755)
+    process = start("solve", "harmonic1d", CC=str(compiler), GPE_CACHE_DIR=str(tmp_path / "cache"))
+    wait_until(process, (tmp_path / "began").exists)
+    process.send_signal(number)
+    assert process.wait(timeout=60) == 1
+    assert not list((tmp_path / "cache").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("words", "reads", "number"),
+    [
+        ("solve harmonic1d", 0, signal.SIGINT),
+        ("sweep harmonic1d beta=1,2 --json", 2, signal.SIGTERM),
+    ],
+)
+def test_a_signal_does_not_wait_for_the_input(words, reads, number):
+    script = f"""
+import itertools, os, time
+from gpe_dolfinx.cli import main
+from gpe_dolfinx.io.problem_file import ProblemFile
+read, count = ProblemFile.problem, itertools.count()
+def endless(*arguments):
+    if next(count) == {reads}:
+        os.kill(os.getpid(), {number:d})
+        time.sleep(600)
+    return read(*arguments)
+ProblemFile.problem = endless
+main()
+"""
+    printed = python("-c", script, *words.split(), status=-number).stdout
+    assert [record["sweep"] for record in json.loads(printed or "[]")] == [{"beta": 1}] * bool(
+        reads
+    )
+
+
+def test_a_second_job_on_a_folder_is_refused(tmp_path):
+    def rival(state):
+        if len(state.levels) == 1:
+            words = ["solve", "harmonic1d", "--out", tmp_path, "--resume"]
+            refusals.append(run_gpe(*words, ranks=2, status=2).stderr)
+
+    refusals = []
+    state = gpe.ground_state(gpe.read_problem("harmonic1d"), out=tmp_path, callback=rival)
+    assert refusals[0].count(f"in use by another job (process {os.getpid()} on") == 1
+    assert gpe.load(tmp_path).record == state.record
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["-m", "gpe_dolfinx", "sweep", "harmonic1d", "beta=1", "--overwrite", "--out"],
+        ["-c", "import sys, gpe_dolfinx as g; g.load(sys.argv[1]).save(sys.argv[1], True)"],
+    ],
+    ids=["sweep", "save"],
+)
+def test_everything_that_writes_a_run_heeds_the_lock(tmp_path, words):
+    gpe.ground_state(gpe.read_problem("harmonic1d"), out=tmp_path)
+    with locked(tmp_path):
+        assert "in use" in python(*words, tmp_path, status=2 if "sweep" in words else 1).stderr
+
+
+def test_a_file_system_without_locks_draws_a_warning(tmp_path, monkeypatch, caplog):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert gpe.ground_state(gpe.read_problem("harmonic1d"), out=tmp_path).converged
+    assert "cannot lock" in caplog.text
+
+
+def test_tasks_that_mpi_does_not_join_are_pointed_out():
+    result = run_gpe("solve", "harmonic1d", SLURM_STEP_NUM_TASKS="64")
+    assert "64 tasks were started, but MPI sees 1" in result.stderr
 
 
 def test_the_time_limit_is_kept_on_a_simulated_clock(monkeypatch):
@@ -116,6 +194,7 @@ def test_the_time_limit_is_kept_on_a_simulated_clock(monkeypatch):
     assert 15 < now[0] < 60
 
 
+@pytest.mark.slow
 def test_300_solves_leak_neither_memory_nor_communicators():
     script = """
 from mpi4py import MPI

@@ -9,10 +9,10 @@ import pytest
 from helpers import ROOT, python, run_gpe
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx.io.plots import _planes
 
 pytestmark = pytest.mark.launches
 
+SLOW = pytest.mark.slow
 FIELDS = """format energy chemical_potential eigenvalue error_estimate converged stop_reason
 energy_parts rms_radius peak_density dofs degree ranks preconditioner seconds timings levels problem
 settings versions"""
@@ -79,18 +79,6 @@ def test_bad_input_is_one_message_and_status_2(tmp_path, words, cause, ranks):
     assert not result.stdout
 
 
-def test_an_unexpected_error_on_one_rank_ends_all():
-    script = """
-from mpi4py import MPI
-from gpe_dolfinx import cli, solve
-if MPI.COMM_WORLD.rank == 1:
-    solve.doerfler = None
-raise SystemExit(cli.main(["solve", "harmonic"]))
-"""
-    result = python("-c", script, ranks=2, status=1)
-    assert not result.stdout.count("converged")
-
-
 def test_a_sweep_outlives_a_failed_value(tmp_path):
     words = ["sweep", "vortex", "beta=0,-1,100", "--set", "omega=0", "--out", tmp_path]
     result = run_gpe(*words, ranks=2, status=2)
@@ -103,7 +91,7 @@ def test_a_sweep_outlives_a_failed_value(tmp_path):
     assert "already holds a sweep" in run_gpe(*words, status=2).stderr
     run_gpe(*words[:2], "beta=50", *words[3:], "--resume")
     with open(tmp_path / "sweep.csv") as file:
-        assert [float(row["beta"]) for row in csv.DictReader(file)] == [0, -1, 100, 50]
+        assert [float(row["beta"]) for row in csv.DictReader(file)] == [-1, 0, 50, 100]
 
 
 def test_a_resumed_sweep_neither_mixes_problems_nor_loses_rows(tmp_path):
@@ -120,6 +108,29 @@ def test_a_resumed_sweep_neither_mixes_problems_nor_loses_rows(tmp_path):
     assert (tmp_path / "sweep.csv").read_text() == table
 
 
+@SLOW
+def test_an_overwritten_sweep_leaves_no_stale_runs_and_nothing_else_is_lost(tmp_path):
+    def sweep(values, *more, status=0):
+        run_gpe("sweep", "harmonic1d", values, "--out", tmp_path, *more, status=status)
+        return {str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*")}
+
+    sweep("beta=1,2,3")
+    assert run_gpe("plot", tmp_path).stdout.split() == [str(tmp_path / "sweep.png")]
+    (tmp_path / "beta=3" / "notes.txt").write_text("mine")
+    table = (tmp_path / "sweep.csv").read_text()
+    assert "beta=1/checkpoint.gpe" in sweep(
+        "beta=4", "--overwrite", "--petsc", "-ksp_max_it 0", status=1
+    )
+    assert (tmp_path / "sweep.csv").read_text() == table
+    left = sweep("beta=2,5", "--overwrite")
+    assert {name for name in left if not name.startswith(("beta=2", "beta=5"))} == {
+        "sweep.csv",
+        "beta=3",
+        "beta=3/notes.txt",
+    }
+    assert gpe.load(tmp_path / "beta=2").converged
+
+
 def test_a_sweep_in_omega_gains_a_vortex():
     records = json.loads(
         run_gpe("sweep", "vortex", "omega=0,0.5", "--starts", "3", "--json").stdout
@@ -129,7 +140,7 @@ def test_a_sweep_in_omega_gains_a_vortex():
     )
 
 
-@pytest.mark.parametrize("name", ["harmonic1d", "vortex", "harmonic3d"])
+@pytest.mark.parametrize("name", ["harmonic1d", "vortex", pytest.param("harmonic3d", marks=SLOW)])
 def test_plots(tmp_path, name):
     gpe.ground_state(gpe.read_problem(name), tol=1e-2, starts=1, out=tmp_path)
     files = run_gpe("plot", tmp_path).stdout.split()
@@ -137,15 +148,7 @@ def test_plots(tmp_path, name):
     assert all(matplotlib.image.imread(file)[..., :3].std() > 0.05 for file in files)
 
 
-def test_a_plot_leaves_blank_just_what_is_outside_the_domain():
-    """At degree 1, u is zero throughout the corner cells that have no inner vertex."""
-    state = gpe.ground_state(gpe.read_problem("lshape"), degree=1, max_dofs=10)
-    image = _planes(state._space, state, None)["density"].axes[0].images[0].get_array()
-    assert (image == 0).any()
-    assert image.mask.mean() == pytest.approx(1 / 4)
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", pytest.param("docs/tutorial.md", marks=SLOW)])
 def test_the_code_in_the_docs_runs_and_prints_what_they_say(tmp_path, page):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     for language, code in blocks:

@@ -1,4 +1,4 @@
-"""Freed memory is reused during a solve, and given back after it."""
+"""Freed memory is reused while the command line solves, and given back after that."""
 
 import platform
 

@@ -13,6 +13,7 @@ from helpers import COMM, DATA, write
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.fem.energy import Energy
+from gpe_dolfinx.io import checkpoint
 from gpe_dolfinx.quadrature.projection import project
 from gpe_dolfinx.runtime import parallel
 
@@ -133,8 +134,7 @@ def test_a_failed_write_leaves_the_previous_checkpoint_whole(folder, monkeypatch
         raise OSError(28, "No space left on device")
 
     def fill_up(state):
-        if COMM.rank == COMM.size - 1:
-            monkeypatch.setattr(os, "fsync", full_disk)
+        monkeypatch.setattr(os, "fsync", full_disk)
 
     problem = gpe.read_problem("harmonic")
     with pytest.raises(gpe.StorageError, match="No space left"):
@@ -142,6 +142,42 @@ def test_a_failed_write_leaves_the_previous_checkpoint_whole(folder, monkeypatch
     kept = gpe.load(folder)
     assert (len(kept.levels), kept.converged) == (1, False)
     assert recomputed_energy(kept, problem) == pytest.approx(kept.energy, abs=1e-13)
+
+
+@pytest.mark.parametrize("place", [30, -8], ids=["header", "values"])
+def test_a_checkpoint_that_reads_back_wrong_replaces_nothing(state, folder, monkeypatch, place):
+    def lose_bytes(descriptor):
+        os.pwrite(descriptor, b"spoiled!", place % os.fstat(descriptor).st_size)
+
+    state.save(folder)
+    before = (folder / "checkpoint.gpe").read_bytes()
+    monkeypatch.setattr(os, "fsync", lose_bytes)
+    with pytest.raises(gpe.StorageError, match="does not read back"):
+        state.save(folder, overwrite=True)
+    assert (folder / "checkpoint.gpe").read_bytes() == before
+    assert not list(folder.glob(".draft*"))
+
+
+def test_one_rank_writes_the_checkpoint_whatever_the_size_of_its_blocks(state, folder, monkeypatch):
+    """On NFS, writers of one file can undo each other's bytes."""
+
+    def watched(path, mode):
+        modes.append(mode)
+        return open(path, mode)
+
+    modes = []
+    state.save(folder / "whole")
+    monkeypatch.setattr(checkpoint, "_BLOCK", 101)
+    monkeypatch.setattr(checkpoint, "open", watched, raising=False)
+    state.save(folder / "blocks")
+    assert ("wb" in modes) == bool(modes) == (COMM.rank == 0)
+    assert len({path.read_bytes() for path in folder.glob("*/checkpoint.gpe")}) == 1
+
+
+def test_a_disk_that_is_full_from_the_start_hangs_no_rank(state, folder):
+    parallel.on_root(COMM, lambda: (folder / ".draft-checkpoint.gpe").symlink_to("/dev/full"))
+    with pytest.raises(gpe.StorageError, match="No space left"):
+        state.save(folder)
 
 
 @pytest.mark.parametrize(("name", "energy"), [("trap", 3.945944194730), ("vortex", 3.8689217117)])

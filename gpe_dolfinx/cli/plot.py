@@ -5,21 +5,28 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..io.run_folder import SWEEP_TABLE
+from ..io import plots, sweep_folder
+from ..io.atomic import replacing
 from ..runtime import parallel
-from ..runtime.errors import InputError
 from ..solver.state import load
 from .status import SUCCESS
 
+_DPI = 150
+
 
 def plot(arguments: Namespace) -> int:
-    def draw() -> list[Path]:
-        from ..io.plots import plot_run
-
-        if (Path(arguments.folder) / SWEEP_TABLE).exists():
-            raise InputError(f"{arguments.folder} holds a sweep; name one of the runs inside it")
-        state = load(arguments.folder, MPI.COMM_SELF)
-        return plot_run(Path(arguments.folder), state._space, state, state.record)
-
-    print(*parallel.on_root(MPI.COMM_WORLD, draw), sep="\n")
+    print(*parallel.on_root(MPI.COMM_WORLD, lambda: _draw(Path(arguments.folder))), sep="\n")
     return SUCCESS
+
+
+def _draw(folder: Path) -> list[Path]:
+    """Returns the files written."""
+    if (folder / sweep_folder.TABLE).exists():
+        figures = {sweep_folder.PICTURE: plots.draw_sweep(*sweep_folder.read_table(folder))}
+    else:
+        state = load(folder, MPI.COMM_SELF)
+        figures = {f"{kind}.png": state.plot(kind) for kind in plots.kinds(state.record)}
+    for name, figure in figures.items():
+        with replacing(folder / name) as draft:
+            figure.savefig(draft, dpi=_DPI)
+    return [folder / name for name in figures]

@@ -1,38 +1,36 @@
 """`gpe sweep`: one solve for each value, and a table that grows as they end."""
 
-import csv
 import json
 import logging
 from argparse import Namespace
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from ..expressions.parser import parse_number
+from ..io import sweep_folder
 from ..io.atomic import write_text
 from ..io.checkpoint import read_identity
+from ..io.locks import claiming
 from ..io.problem_file import ProblemFile
-from ..io.run_folder import (
-    CHECKPOINT,
-    SWEEP_TABLE,
-    check_resume,
-    check_same_problem,
-    csv_text,
-    make_writable,
-)
+from ..io.run_folder import CHECKPOINT, check_resume, check_same_problem, csv_text
+from ..io.sweep_folder import TABLE, Table, run_name
 from ..model.problem import Problem, identity
 from ..runtime import parallel
 from ..runtime.clock import Clock
+from ..runtime.environment import warn_of_lone_tasks
 from ..runtime.errors import GPEError, InputError
+from ..runtime.failures import all_or_none
 from ..solver.driver import Run
 from ..solver.origins import DEFAULT_STARTS
 from ..solver.settings import resolve_settings
 from ..solver.state import State
+from . import console
 from .arguments import solver_options, split_assignment
-from .solve import output_to_stderr, overrides, stopping_on_signals
+from .signals import ending_at_once, ending_in_order
+from .solve import in_own_process, overrides
 from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS
 
 logger = logging.getLogger(__name__)
@@ -50,131 +48,149 @@ _LABORATORY_COLUMNS = (
 
 
 def sweep(arguments: Namespace) -> int:
-    comm = MPI.COMM_WORLD
-    file, fixed = ProblemFile(arguments.problem, comm), overrides(arguments)
-    name, listed = split_assignment(arguments.values)
-    if ":" in listed:
-        raise InputError(f"list the values one by one, as in {name}=0,5,10")
-    values = [parse_number(text) for text in listed.split(",")]
-    if len(set(values)) < len(values):
-        raise InputError(f"a value of {name} is listed twice")
-    options = file.options | solver_options(arguments)
-    has_units = _some_problem(file, fixed, name, values, options).units is not None
-    columns = (name, *_COLUMNS, *(_LABORATORY_COLUMNS if has_units else ()))
-    folder = None if arguments.out is None else Path(arguments.out)
-    table = parallel.on_root(comm, lambda: _claim(folder, name, arguments))
-    if folder and arguments.resume:
-        for value in dict.fromkeys([*table, *values]):
-            _check_earlier_run(file, fixed | {name: value}, folder / _label(name, value))
+    job = _Sweep(arguments)
+    warn_of_lone_tasks()
+    with claiming(job.comm, job.folder):
+        job.take_up_folder()
+        return job.run()
 
-    records, statuses, last = [], [], None
-    if not arguments.json:
-        print(csv_text(columns, []), end="", flush=True)
-    for value in values:
-        label = _label(name, value)
-        logger.info(label)
-        clock = Clock(arguments.started)
+
+class _Sweep:
+    """Creating one checks the input."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments, self.comm = arguments, MPI.COMM_WORLD
+        self.file, self.fixed = ProblemFile(arguments.problem, self.comm), overrides(arguments)
+        self.name, self.values = _swept(arguments.values)
+        self.options = self.file.options | solver_options(arguments)
+        problem = self._some_problem()
+        resolve_settings(self.options, problem.domain.dim)
+        self.columns = (self.name, *_COLUMNS, *(_LABORATORY_COLUMNS if problem.units else ()))
+        self.folder = None if arguments.out is None else Path(arguments.out)
+        check_resume(self.folder, arguments.resume, arguments.overwrite)
+        self.table: Table = {}
+        self.order = self.values  # of the table's rows
+        self.records: list[dict[str, Any]] = []
+        self.last: State | None = None
+        self._replaces_a_sweep = False
+        self._last_words = self._print_records if arguments.json else None
+
+    def _problem(self, value: float) -> Problem:
+        return self.file.problem(self.fixed | {self.name: value})
+
+    def _some_problem(self) -> Problem:
+        """What is wrong for every value is an error of the whole sweep, and is said once."""
+        for value in self.values[:-1]:
+            with suppress(InputError):
+                return self._problem(value)
+        return self._problem(self.values[-1])
+
+    def take_up_folder(self) -> None:
+        """Keep the rows of a sweep that is resumed."""
+        if (folder := self.folder) is None:
+            return
+        self._replaces_a_sweep = self.arguments.overwrite
+        if not self.arguments.overwrite:
+            self.table = parallel.on_root(self.comm, lambda: self._earlier_table(folder))
+        self.order = sweep_folder.row_order(list(self.table), self.values)
+        if self.arguments.resume:
+            for value in self.order:
+                self._check_earlier_run(value, folder / run_name(self.name, value))
+
+    def _earlier_table(self, folder: Path) -> Table:
+        if not (folder / TABLE).exists():
+            return {}
+        if not self.arguments.resume:
+            raise InputError(
+                f"{folder} already holds a sweep; choose another, --resume or --overwrite"
+            )
+        name, table = sweep_folder.read_table(folder)
+        if name != self.name:
+            raise InputError(f"cannot resume: {folder / TABLE} is not a sweep of {self.name}")
+        return table
+
+    def _check_earlier_run(self, value: float, run: Path) -> None:
+        """The rows of one table must differ in nothing but the swept value."""
         try:
-            with stopping_on_signals(clock), output_to_stderr():
-                last = _solve(
-                    arguments,
-                    file,
-                    fixed | {name: value},
-                    options,
-                    clock,
-                    folder and folder / label,
-                    last,
-                )
-            record = last.record
-            statuses.append(SUCCESS if last.converged else STOPPED_SHORT)
+            stored = parallel.on_root(self.comm, lambda: read_identity(run / CHECKPOINT))
+        except InputError:  # not begun, or damaged, which concerns that value alone
+            return
+        problem = self._problem(value)
+        parallel.on_root(self.comm, lambda: check_same_problem(run, identity(problem), stored))
+
+    def run(self) -> int:
+        statuses = set()
+        if not self.arguments.json:
+            print(csv_text(self.columns, []), end="", flush=True)
+        with ending_at_once(self._last_words):
+            for value in self.values:
+                logger.info(run_name(self.name, value))
+                clock = Clock(self.arguments.started)
+                with ending_in_order(clock.interrupt):
+                    record, status = self._attempt(value, clock)
+                    self._enter(value, record)
+                statuses.add(status)
+                late = record["stop_reason"] == "time" or clock.stop_reason(self.comm)
+                if late and value != self.values[-1]:
+                    statuses.add(STOPPED_SHORT)
+                    break
+        self._print_records()
+        return next((s for s in (FAILED, BAD_INPUT, STOPPED_SHORT) if s in statuses), SUCCESS)
+
+    def _print_records(self) -> None:
+        if self.arguments.json:
+            print(json.dumps(self.records, indent=2), flush=True)
+
+    def _attempt(self, value: float, clock: Clock) -> tuple[dict[str, Any], int]:
+        """The value's record and exit status."""
+        try:
+            with all_or_none(self.comm):  # we may go on only after an error that all ranks have
+                self.last = self._solve(value, clock)
         except GPEError as error:
-            logger.warning("%s failed: %s", label, error)
+            logger.warning("%s failed: %s", run_name(self.name, value), error)
             record = {"converged": False, "stop_reason": "error", "error": str(error)}
-            statuses.append(BAD_INPUT if isinstance(error, InputError) else FAILED)
-        records.append(record | {"sweep": {name: value}})
-        row = record | record.get("laboratory", {}) | {name: value}
+            return record, BAD_INPUT if isinstance(error, InputError) else FAILED
+        return self.last.record, SUCCESS if self.last.converged else STOPPED_SHORT
+
+    def _solve(self, value: float, clock: Clock) -> State:
+        with ending_at_once(self._last_words):  # reading a grid can take long
+            problem, options = self._problem(value), self.options
+        if self.last and problem.omega and "starts" not in options:
+            # The last state alone would never gain a vortex, so the seeded starts compete with it.
+            options = options | {"starts": DEFAULT_STARTS + 1}
+        out = self.folder and self.folder / run_name(self.name, value)
+        run = Run(problem, options, clock, out, self.arguments.resume, self.arguments.overwrite)
+        with console.output_to_stderr():
+            return in_own_process(run, self.last)
+
+    def _enter(self, value: float, record: dict[str, Any]) -> None:
+        self.records.append(record | {"sweep": {self.name: value}})
+        row = record | record.get("laboratory", {}) | {self.name: value}
         if "vortices" in record:
             row["vortex_count"] = len(record["vortices"])
-        if "energy" in row or not table.get(value, {}).get("energy"):  # a failure erases no result
-            table[value] = row
-        if not arguments.json:
-            print(csv_text(columns, [row], header=False), end="", flush=True)
-        if folder:
-            text = csv_text(columns, table.values())
-            parallel.on_root(comm, partial(write_text, folder / SWEEP_TABLE, text))
-        if value != values[-1] and (record["stop_reason"] == "time" or clock.stop_reason(comm)):
-            statuses.append(STOPPED_SHORT)
-            break
-    if arguments.json:
-        print(json.dumps(records, indent=2), flush=True)
-    comm.Barrier()
-    return next(
-        (status for status in (FAILED, BAD_INPUT, STOPPED_SHORT) if status in statuses), SUCCESS
-    )
+        # A failure erases no result.
+        if "energy" in row or not self.table.get(value, {}).get("energy"):
+            self.table[value] = row
+        if folder := self.folder:
+            parallel.on_root(self.comm, lambda: self._save(folder, value))
+        if not self.arguments.json:
+            print(csv_text(self.columns, [row], header=False), end="", flush=True)
+
+    def _save(self, folder: Path, value: float) -> None:
+        """A sweep that is overwritten stays whole until we have a result to put in its place."""
+        if self._replaces_a_sweep and self.last is not None:
+            sweep_folder.discard_earlier_sweep(folder, self.name, run_name(self.name, value))
+            self._replaces_a_sweep = False
+        if not (self._replaces_a_sweep and (folder / TABLE).exists()):
+            rows = [self.table[known] for known in self.order if known in self.table]
+            write_text(folder / TABLE, csv_text(self.columns, rows))
 
 
-def _label(name: str, value: float) -> str:
-    return f"{name}={repr(value).removesuffix('.0')}"
-
-
-def _check_earlier_run(file: ProblemFile, values: dict[str, float], run: Path) -> None:
-    """The rows of one table must differ in nothing but the swept value."""
-    try:
-        stored = parallel.on_root(MPI.COMM_WORLD, lambda: read_identity(run / CHECKPOINT))
-    except InputError:  # not begun, or damaged, which concerns that value alone
-        return
-    problem = file.problem(values)
-    parallel.on_root(problem.comm, lambda: check_same_problem(run, identity(problem), stored))
-
-
-def _some_problem(
-    file: ProblemFile,
-    fixed: dict[str, float],
-    name: str,
-    values: list[float],
-    options: dict[str, Any],
-) -> Problem:
-    """What is wrong for every value is an error of the whole sweep, and is said once."""
-    for value in values[:-1]:
-        with suppress(InputError):
-            problem = file.problem(fixed | {name: value})
-            break
-    else:
-        problem = file.problem(fixed | {name: values[-1]})
-    resolve_settings(options, problem.domain.dim)
-    return problem
-
-
-def _claim(folder: Path | None, name: str, arguments: Namespace) -> dict[float, dict[str, Any]]:
-    """Check the folder. Returns the rows, by value, that a resumed sweep keeps."""
-    check_resume(folder, arguments.resume, arguments.overwrite)
-    if folder is None:
-        return {}
-    make_writable(folder)
-    if arguments.overwrite or not (folder / SWEEP_TABLE).exists():
-        return {}
-    if not arguments.resume:
-        raise InputError(f"{folder} already holds a sweep; choose another, --resume or --overwrite")
-    try:
-        with open(folder / SWEEP_TABLE, encoding="utf-8-sig", newline="") as file:
-            return {float(row[name]): row for row in csv.DictReader(file)}
-    except (KeyError, TypeError, ValueError, OSError):
-        raise InputError(
-            f"cannot resume: {folder / SWEEP_TABLE} is not a sweep of {name}"
-        ) from None
-
-
-def _solve(
-    arguments: Namespace,
-    file: ProblemFile,
-    values: dict[str, float],
-    options: dict[str, Any],
-    clock: Clock,
-    out: Path | None,
-    last: State | None,
-) -> State:
-    problem = file.problem(values)
-    if last and problem.omega and "starts" not in options:
-        # The last state alone would never gain a vortex, so the seeded starts compete with it.
-        options = options | {"starts": DEFAULT_STARTS + 1}
-    return Run(problem, options, clock, out, arguments.resume, arguments.overwrite).solve(last)
+def _swept(text: str) -> tuple[str, list[float]]:
+    name, listed = split_assignment(text)
+    if ":" in listed:
+        raise InputError(f"list the values one by one, as in {name}=0,5,10")
+    values = [parse_number(word) for word in listed.split(",")]
+    if len(set(values)) < len(values):
+        raise InputError(f"a value of {name} is listed twice")
+    return name, values

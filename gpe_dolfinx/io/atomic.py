@@ -30,7 +30,7 @@ def _flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def publish(path: Path) -> None:
+def _publish(path: Path) -> None:
     """Put the finished draft in the file's place."""
     _flush(draft_of(path))
     os.replace(draft_of(path), path)
@@ -43,7 +43,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft's path, which takes the place of `path` if the block ends well."""
     with reporting(path):
         yield draft_of(path)
-        publish(path)
+        _publish(path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -55,6 +55,12 @@ def _write_index(path: Path, arrays: list[str], pieces: list[str]) -> None:
     ]
     write_text(path, "\n".join(lines))
     with reporting(path):
-        for other in path.parent.glob(f"{path.stem}_*.vtu"):  # left by a run on more ranks
-            if other.name not in pieces and other.stem.removeprefix(f"{path.stem}_").isdigit():
+        for other in pieces_of(path):
+            if other.name not in pieces:  # left by a run on more ranks
                 other.unlink()
+
+
+def pieces_of(path: Path) -> list[Path]:
+    """The ranks' files that lie beside a .pvtu file."""
+    found = path.parent.glob(f"{path.stem}_*.vtu")
+    return [piece for piece in found if piece.stem.removeprefix(f"{path.stem}_").isdigit()]

@@ -3,28 +3,26 @@
 import csv
 import io
 import json
-import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
-from ..fem.space import Space
 from ..model.problem import differences
 from ..runtime import parallel
 from ..runtime.errors import InputError
-from .atomic import reporting, write_text
+from .atomic import draft_of, reporting, write_text
 from .checkpoint import write_checkpoint
-from .fields import write_fields
+from .fields import pieces_of, write_fields
+from .locks import locked
+from .snapshot import Snapshot
 
 CHECKPOINT = "checkpoint.gpe"
 RESULT = "result.json"
 HISTORY = "history.csv"
 FIELDS = "fields.pvtu"
-SWEEP_TABLE = "sweep.csv"
 
 _PICTURES = ("density.png", "mesh.png", "convergence.png", "phase.png")
 _HISTORY_COLUMNS = ("level", "dofs", "cells", "steps", "energy", "error_estimate", "seconds")
@@ -46,19 +44,11 @@ def check_same_problem(folder: Path | None, ours: dict[str, Any], stored: dict[s
         )
 
 
-def make_writable(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot write to the output folder {folder}: {error.strerror}") from None
-
-
 def prepare(comm: MPI.Comm, folder: Path, overwrite: bool, resume: bool = False) -> bool:
-    """Make sure that a run can be saved here. Returns whether there is a checkpoint. Collective."""
+    """Make sure that a run may be saved in this claimed folder. Returns whether it has a
+    checkpoint. Collective."""
 
     def inspect() -> bool:
-        make_writable(folder)
         present = [
             name for name in (CHECKPOINT, RESULT, HISTORY, FIELDS) if (folder / name).exists()
         ]
@@ -84,33 +74,45 @@ def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]], header: 
 
 
 def write_progress(
-    folder: Path, space: Space, u: np.ndarray, record: dict[str, Any], identity: dict[str, Any]
+    folder: Path, snapshot: Snapshot, record: dict[str, Any], identity: dict[str, Any]
 ) -> None:
     """The checkpoint and the history. Collective."""
-    write_checkpoint(folder / CHECKPOINT, space, u, record, identity)
+    write_checkpoint(folder / CHECKPOINT, snapshot, record, identity)
     rows = [{"level": number, **entry} for number, entry in enumerate(record["levels"])]
     parallel.on_root(
-        space.comm, lambda: write_text(folder / HISTORY, csv_text(_HISTORY_COLUMNS, rows))
+        snapshot.comm, lambda: write_text(folder / HISTORY, csv_text(_HISTORY_COLUMNS, rows))
     )
 
 
 def discard_results(comm: MPI.Comm, folder: Path) -> None:
     """Remove what would pass for the results of the run that is taking the folder over."""
 
-    def remove() -> None:
-        for path in (folder / name for name in (RESULT, FIELDS, *_PICTURES)):
-            with reporting(path):
-                path.unlink(missing_ok=True)
+    parallel.on_root(comm, lambda: _remove(folder / name for name in (RESULT, FIELDS, *_PICTURES)))
 
-    parallel.on_root(comm, remove)
+
+def discard_run(folder: Path) -> None:
+    """Remove a run's files, and then its folder unless the user keeps more there."""
+    with locked(folder):
+        names = (RESULT, FIELDS, *_PICTURES, HISTORY, CHECKPOINT)
+        paths = [*(folder / name for name in names), *pieces_of(folder / FIELDS)]
+        _remove([*paths, *map(draft_of, paths)])
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with reporting(path):
+            path.unlink(missing_ok=True)
 
 
 def write_run(
-    folder: Path, space: Space, u: np.ndarray, record: dict[str, Any], identity: dict[str, Any]
+    folder: Path, snapshot: Snapshot, record: dict[str, Any], identity: dict[str, Any]
 ) -> None:
     """Everything, what matters most coming first. Collective."""
-    write_progress(folder, space, u, record, identity)
+    write_progress(folder, snapshot, record, identity)
     parallel.on_root(
-        space.comm, lambda: write_text(folder / RESULT, json.dumps(record, indent=2) + "\n")
+        snapshot.comm, lambda: write_text(folder / RESULT, json.dumps(record, indent=2) + "\n")
     )
-    write_fields(folder / FIELDS, space, u)
+    live = snapshot.live()
+    write_fields(folder / FIELDS, live.space, live.values)

@@ -1,4 +1,4 @@
-"""A run's time: what each phase took, and whether there is any left."""
+"""A run's time: what it is doing, what each phase took, and whether there is any left."""
 
 import math
 from collections import defaultdict
@@ -6,10 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import perf_counter
+from typing import Any
 
 from mpi4py import MPI
 
 from . import parallel
+from .errors import SolverError
+
+_COMPILING = "compiling"
 
 
 class Clock:
@@ -17,7 +21,9 @@ class Clock:
         started: When the time limit began to run, if that was before now.
 
     Attributes:
-        interrupted: May be set at any moment and on any rank, as by a signal handler.
+        interrupted: May be set at any moment and on any rank.
+        has_result: Whether there is a state yet that an interruption could save.
+        current_phase, notes: What the run is doing, for another thread to show.
     """
 
     def __init__(self, started: float | None = None) -> None:
@@ -26,7 +32,9 @@ class Clock:
         self._deadline = math.inf
         self._reserve = 0.0
         self.phases: dict[str, float] = defaultdict(float)
-        self.interrupted = False
+        self.interrupted = self.has_result = False
+        self.current_phase = ""
+        self.notes: dict[str, Any] = {}
 
     @property
     def seconds(self) -> float:
@@ -39,8 +47,31 @@ class Clock:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         start = perf_counter()
-        yield
+        with self._doing(name):
+            yield
         self.phases[name] += perf_counter() - start
+
+    @contextmanager
+    def _doing(self, name: str) -> Iterator[None]:
+        outer, self.current_phase = self.current_phase, name
+        try:
+            yield
+        finally:
+            self.current_phase = outer
+
+    def note(self, **facts: Any) -> None:
+        """Say how far the run has come: its `start`, `level`, `step` or `energy`."""
+        self.notes.update(facts)
+
+    def interrupt(self) -> None:
+        """Ask the run to stop. For a signal handler, from which it may raise."""
+        self.interrupted = True
+        self._abandon_compiling()
+
+    def _abandon_compiling(self) -> None:
+        """A compiler cannot be cut short, so give the run up if that loses nothing."""
+        if self.interrupted and self.current_phase == _COMPILING and not self.has_result:
+            raise SolverError("interrupted while compiling, before there was anything to save")
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -75,3 +106,12 @@ def overdue() -> bool:
     """
     clock = _running.get()
     return clock is not None and clock.is_overdue()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Tell the running clock, if there is one. An interruption may raise anywhere in the block."""
+    clock = _running.get() or Clock()
+    with clock._doing(_COMPILING):
+        clock._abandon_compiling()
+        yield

@@ -4,8 +4,10 @@ import ctypes
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sys
+import sysconfig
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
@@ -20,11 +22,14 @@ import ufl
 
 from . import parallel
 from .cache import cached
-from .errors import SolverError
+from .errors import GPEError, SolverError
 
 T = TypeVar("T")
 # FFCx's default rounds table entries within 1e-9 of 0 or ±1, which shows at high degree.
 _FORM_OPTIONS = {"scalar_type": "float64", "table_rtol": 1e-14, "table_atol": 1e-15}
+_JIT_OPTIONS: dict[str, Any] = {"cffi_extra_compile_args": ["-O2", "-g0"]}
+_BUILD_VARIABLES = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")  # which setuptools reads
+_LINES_OF_COMPLAINT = 10  # of a compiler's, the first say what is wrong
 
 
 def root_first(comm: MPI.Comm, build: Callable[[], T]) -> T:
@@ -56,6 +61,7 @@ def compile_library(sources: Mapping[str, str]) -> ctypes.CDLL:
         flags.append("-march=native" if platform.machine() == "x86_64" else "-mcpu=native")
 
     def build(folder: Path) -> None:
+        _require_compiler(compiler[0])
         for name, text in sources.items():
             (folder / name).write_text(text, encoding="utf-8")
         files = [str(folder / name) for name in sources if name.endswith(".c")]
@@ -63,8 +69,7 @@ def compile_library(sources: Mapping[str, str]) -> ctypes.CDLL:
         try:
             subprocess.run(command, check=True, capture_output=True, text=True)
         except (OSError, subprocess.CalledProcessError) as error:
-            detail = getattr(error, "stderr", None) or error
-            raise SolverError(f"compiling failed; is gcc or clang installed?\n{detail}") from error
+            raise _failure(getattr(error, "stderr", None) or error) from None
 
     key = (sorted(sources.items()), compiler, flags, _processor_features(), platform.libc_ver())
     return ctypes.CDLL(str(cached(key, build) / "kernels.so"))
@@ -73,9 +78,39 @@ def compile_library(sources: Mapping[str, str]) -> ctypes.CDLL:
 def compile_form(form: ufl.Form) -> Any:
     """A form compiled on this rank alone, ready to be bound to any mesh."""
 
+    variables = {name: os.environ.get(name) for name in _BUILD_VARIABLES}
+
     def load(folder: Path) -> Any:
-        options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0"]}
+        options = _JIT_OPTIONS | {"cache_dir": folder}
         return dolfinx.fem.compile_form(MPI.COMM_SELF, form, dict(_FORM_OPTIONS), options)
 
-    versions = (ffcx.__version__, basix.__version__, sys.version, platform.machine())
-    return load(cached((form.signature(), ffcx.get_options(_FORM_OPTIONS), versions), load))
+    def build(folder: Path) -> None:
+        _require_compiler(shlex.split(variables["CC"] or sysconfig.get_config_var("CC"))[0])
+        try:
+            load(folder)
+        except GPEError:
+            raise
+        except Exception as error:  # CFFI and setuptools have many kinds
+            raise _failure(f"{error}\nForms need Python's headers too (python3-dev).") from None
+
+    key = (
+        form.signature(),
+        ffcx.get_options(_FORM_OPTIONS),
+        dolfinx.jit.get_options(_JIT_OPTIONS | {"cache_dir": ""}),
+        (ffcx.__version__, basix.__version__, sys.version, platform.machine(), platform.libc_ver()),
+        (variables, sysconfig.get_config_vars("CFLAGS", "SOABI")),
+        _processor_features() if "native" in str(variables) else "",
+    )
+    return load(cached(key, build))
+
+
+def _require_compiler(program: str) -> None:
+    if shutil.which(program) is None:
+        raise SolverError(
+            f"the C compiler '{program}' was not found; install gcc or clang, or name one in CC"
+        )
+
+
+def _failure(complaint: object) -> SolverError:
+    lines = str(complaint).strip().splitlines()[:_LINES_OF_COMPLAINT]
+    return SolverError("compiling failed: " + "\n".join(lines))

@@ -1,4 +1,4 @@
-"""Reusing freed memory during a solve.
+"""Reusing freed memory during a solve. Only the command line may: the settings are the process's.
 
 glibc returns each large block to the kernel when it is freed, so every level would pay page faults
 for all its arrays again. At millions of unknowns that is a sixth of the run.

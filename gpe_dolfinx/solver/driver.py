@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,14 @@ from ..fem.forms import forms
 from ..fem.riesz import parse_options
 from ..fem.space import Space
 from ..io import run_folder
+from ..io.locks import claiming
 from ..model.problem import Problem, identity
-from ..runtime import compiler, parallel
+from ..runtime import communicators, compiler, parallel
 from ..runtime.clock import Clock
-from ..runtime.environment import one_thread
+from ..runtime.environment import one_thread, warn_of_lone_tasks
 from ..runtime.errors import InputError, brief
-from ..runtime.memory import reusing_memory
+from ..runtime.failures import all_or_none, sharing_errors
+from ..runtime.progress import logging_activity
 from .level import Level
 from .loop import History, Origin, adaptive_flow
 from .origins import continuing, fresh_origins
@@ -53,16 +56,19 @@ def ground_state(
             max_seconds, indicator, refinement, petsc, seed and starts.
 
     Raises:
-        InputError, SolverError, StorageError: On every rank.
+        InputError, SolverError, StorageError: On every rank. An error that only some ranks meet
+            ends the job.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a gpe_dolfinx.Problem, not {brief(problem)}")
+    with all_or_none(problem.comm):
+        run = Run(problem, options, Clock(), out, resume, overwrite, callback)
     with one_thread():
-        return Run(problem, options, Clock(), out, resume, overwrite, callback).solve(initial)
+        return run.solve(initial)
 
 
 class Run:
-    """Creating one checks all input, and claims the output folder."""
+    """Creating one checks the input."""
 
     def __init__(
         self,
@@ -87,14 +93,27 @@ class Run:
         self.earlier: State | None = None
         self.starts: list[dict[str, Any]] = []  # those that are ranked
         self.start_count = 1
-        self._replaces_a_run = overwrite
-        if self.folder is not None:
-            has_checkpoint = run_folder.prepare(self.comm, self.folder, overwrite, resume)
-            if resume and has_checkpoint:
-                self._resume(load(self.folder, self.comm), options)
+        self._options, self._resumes, self._replaces_a_run = options, resume, overwrite
+
+    def solve(self, initial: Any = None) -> State:
+        warn_of_lone_tasks()
+        with (
+            all_or_none(self.comm),
+            claiming(self.comm, self.folder),
+            self.clock.running(),
+            logging_activity(self.clock) if self.comm.rank == 0 else nullcontext(),
+        ):
+            communicators.require_headroom(self.comm)
+            if self.folder is not None:
+                found = run_folder.prepare(
+                    self.comm, self.folder, self._replaces_a_run, self._resumes
+                )
+                if self._resumes and found:
+                    self._resume(load(self.folder, self.comm), self._options)
+            return self._solve(initial)
 
     def _resume(self, earlier: State, options: dict[str, Any]) -> None:
-        run_folder.check_same_problem(self.folder, self.identity, earlier._identity)
+        run_folder.check_same_problem(self.folder, self.identity, earlier.identity)
         if options.get("degree") not in (None, earlier.degree):
             raise InputError(f"cannot resume: the run in {self.folder} has degree {earlier.degree}")
         self.settings = resolve_settings(
@@ -103,11 +122,6 @@ class Run:
         self.earlier, self.starts = earlier, earlier.record.get("starts", [])
         self.start_count = earlier.record.get("start_count", 1)
         self._log(f"resuming from {earlier.dofs} unknowns")
-
-    @reusing_memory()
-    def solve(self, initial: Any = None) -> State:
-        with self.clock.running():
-            return self._solve(initial)
 
     def _solve(self, initial: Any) -> State:
         origins = []
@@ -121,10 +135,13 @@ class Run:
             return self._finish(self.earlier, reason)
         origins = [continuing(self.earlier)] if self.earlier else origins
         self.earlier = None
+        self._note_origin(origins[-1], "best" if self.start_count > 1 else None)
         level, history, reason = adaptive_flow(
             self.problem, self.settings, origins.pop(), self.clock, self._after_level
         )
-        return self._finish(self._state(level, history), reason)
+        state = self._state(level, history)
+        del level  # to make room for writing the fields
+        return self._finish(state, reason)
 
     def _prepare(self, origin: Origin) -> None:
         """Compile now what the end needs, so that it cannot upset a time limit; and warn early."""
@@ -149,6 +166,7 @@ class Run:
 
         for number in range(len(self.starts), len(origins)):
             self._log(f"start {number + 1} of {len(origins)}")
+            self._note_origin(origins[number], f"{number + 1} of {len(origins)}")
             level, history, reason = adaptive_flow(
                 self.problem,
                 replace(self.settings, tol=tol),
@@ -169,6 +187,8 @@ class Run:
 
     def _after_level(self, level: Level, history: History, save: bool = True) -> str | None:
         entry = history[-1]
+        self.clock.has_result = True
+        self.clock.note(level=len(history), step=0, energy=entry["energy"])
         self._log(
             f"level {len(history) - 1:2d}  unknowns {entry['dofs']:9d}  steps {entry['steps']:3d}  "
             f"energy {entry['energy']:#.14g}  estimate {entry['error_estimate']:.1e}  "
@@ -180,8 +200,10 @@ class Run:
         state = self._state(level, history)
         if save:
             self._checkpoint(state)
-        with parallel.together(self.comm):
-            stop = self.callback is not None and self.callback(state) is True
+        if self.callback is None:
+            return None
+        with sharing_errors(self.comm):
+            stop = self.callback(state) is True
         return "interrupted" if parallel.anywhere(self.comm, stop) else None
 
     def _state(self, level: Level, history: History) -> State:
@@ -207,9 +229,7 @@ class Run:
             with self.clock.phase("output"):
                 record = self._stamped(state, UNFINISHED).record
                 self._take_over(self.folder)
-                run_folder.write_progress(
-                    self.folder, state._space, state._values, record, self.identity
-                )
+                run_folder.write_progress(self.folder, state.snapshot, record, self.identity)
 
     def _take_over(self, folder: Path) -> None:
         """A run that is overwritten stays whole until we have something to put in its place."""
@@ -223,10 +243,12 @@ class Run:
             self._log(warning, logging.WARNING)
         if self.folder is not None:
             self._take_over(self.folder)
-            run_folder.write_run(
-                self.folder, state._space, state._values, state.record, self.identity
-            )
+            run_folder.write_run(self.folder, state.snapshot, state.record, self.identity)
         return state
+
+    def _note_origin(self, origin: Origin, start: str | None) -> None:
+        self.clock.notes = {"start": start} if start else {}
+        self.clock.note(level=max(len(origin.history) - 1, 0))
 
     def _log(self, message: str, level: int = logging.INFO) -> None:
         if self.comm.rank == 0:

@@ -1,9 +1,8 @@
 """A computed state: its numbers, its function, and saving and loading it."""
 
 import os
-from functools import cached_property
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from mpi4py import MPI
 
@@ -11,12 +10,19 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..fem.evaluation import evaluate
+from ..fem.evaluation import covers, evaluate
 from ..fem.space import Space
 from ..io import run_folder
 from ..io.checkpoint import read_checkpoint
+from ..io.locks import claiming
+from ..io.snapshot import Snapshot
+from ..io.summary import html_summary
 from ..runtime import parallel
 from ..runtime.errors import InputError
+from ..runtime.failures import all_or_none
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 T = TypeVar("T")
 
@@ -36,6 +42,8 @@ class State:
 
     Attributes:
         record: The result record, from which the attributes below are read.
+        snapshot: The function as plain arrays, which is all that a state keeps of it.
+        identity: What a run recognises its problem by.
     """
 
     energy = _Recorded[float]()
@@ -57,33 +65,70 @@ class State:
     def __init__(
         self, space: Space, values: np.ndarray, record: dict[str, Any], identity: dict[str, Any]
     ) -> None:
-        self._space, self._values, self._identity = space, values, identity
-        self.record = record
+        self.snapshot, self.record, self.identity = Snapshot.of(space, values), record, identity
 
-    @cached_property
+    @classmethod
+    def from_snapshot(
+        cls, snapshot: Snapshot, record: dict[str, Any], identity: dict[str, Any]
+    ) -> "State":
+        state = cls.__new__(cls)
+        state.snapshot, state.record, state.identity = snapshot, record, identity
+        return state
+
+    @property
+    def _space(self) -> Space:
+        return self.snapshot.live().space
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self.snapshot.live().values
+
+    @property
+    def _identity(self) -> dict[str, Any]:
+        return self.identity
+
+    @property
     def u(self) -> dolfinx.fem.Function:
         """The state on its mesh; with rotation, its real and imaginary parts. Collective."""
-        return self._space.function(self._values)
+        return self.snapshot.function()
 
     @property
     def bounds(self) -> np.ndarray:
         """The domain's bounding box, of shape (dim, 2). Collective."""
-        comm, axes = self._space.comm, self._space.corners.T
-        return np.array([[parallel.smallest(comm, x), parallel.largest(comm, x)] for x in axes])
+        return self.snapshot.bounds()
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """The values at points of shape (..., dim): complex with rotation, and zero outside the
         domain. Collective."""
-        with parallel.together(self._space.comm):
-            rows = _as_rows(points, self._space.dim)
-        values = evaluate(self._space, self._values, rows.reshape(-1, self._space.dim))
+        comm, dim = self.snapshot.comm, self.snapshot.dim
+        with all_or_none(comm):
+            with parallel.together(comm):
+                rows = _as_rows(points, dim)
+            values = evaluate(self._space, self._values, rows.reshape(-1, dim))
         return values.reshape(rows.shape[:-1])
+
+    def plot(self, kind: str = "density") -> "Figure":
+        """A Matplotlib figure of the "density", "phase", "mesh" or "convergence". Collective."""
+        from ..io.plots import Subject, draw
+
+        comm = self.snapshot.comm
+        with all_or_none(comm):
+            subject = Subject(
+                self.record,
+                self.bounds,
+                sample=self,
+                covers=lambda points: covers(self._space, points),
+                cells=lambda: np.concatenate(comm.allgather(self._space.corners)),
+            )
+            return draw(subject, kind)
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the record, the history, the fields and the exact state. Collective."""
-        run_folder.prepare(self._space.comm, Path(folder), overwrite)
-        run_folder.discard_results(self._space.comm, Path(folder))
-        run_folder.write_run(Path(folder), self._space, self._values, self.record, self._identity)
+        comm = self.snapshot.comm
+        with all_or_none(comm), claiming(comm, Path(folder)):
+            run_folder.prepare(comm, Path(folder), overwrite)
+            run_folder.discard_results(comm, Path(folder))
+            run_folder.write_run(Path(folder), self.snapshot, self.record, self.identity)
 
     def __repr__(self) -> str:
         return (
@@ -91,10 +136,14 @@ class State:
             f"converged={self.converged}, dofs={self.dofs})"
         )
 
+    def _repr_html_(self) -> str:
+        return html_summary(self.record)
+
 
 def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> State:
     """The state saved in a folder, or the last checkpoint of a run that was killed. Collective."""
-    return State(*read_checkpoint(comm, Path(folder) / run_folder.CHECKPOINT))
+    with all_or_none(comm):
+        return State.from_snapshot(*read_checkpoint(comm, Path(folder) / run_folder.CHECKPOINT))
 
 
 def _as_rows(points: ArrayLike, dim: int) -> np.ndarray:

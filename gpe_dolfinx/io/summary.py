@@ -1,5 +1,6 @@
 """The result record for people."""
 
+import html
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,12 +14,28 @@ _VERDICTS = {
     "interrupted": "NO, stopped by an interruption",
     "round-off": "NO, stopped by round-off; double precision cannot meet this tolerance",
     "stagnation": "NO, stopped by stagnation; refining no longer reduces the estimate",
+    "unfinished": "NO, the run has not ended",
 }
 
 
 def summary(record: dict[str, Any]) -> str:
-    sections = (_state, _laboratory, _rotation, _run)
-    return "\n".join(f"{label:20}{text}" for rows in sections for label, text in rows(record))
+    return "\n".join(f"{label:20}{text}" for label, text in _rows(record))
+
+
+def html_summary(record: dict[str, Any]) -> str:
+    """With the warnings, since a notebook shows no log."""
+    rows = [*_rows(record), *(("warning", text) for text in record["warnings"])]
+    left = 'style="text-align: left"'
+    body = "".join(
+        f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for label, text in rows
+    )
+    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+
+
+def _rows(record: dict[str, Any]) -> Rows:
+    for section in (_state, _laboratory, _rotation, _run):
+        yield from section(record)
 
 
 def _state(record: dict[str, Any]) -> Rows:
@@ -55,7 +72,8 @@ def _rotation(record: dict[str, Any]) -> Rows:
         yield "", f"winding {vortex['winding']:+d} at ({position})"
     if len(vortices) > _MOST_VORTICES:
         yield "", "... the record lists them all"
-    yield "starts ended at", ", ".join(f"{start['energy']:.6g}" for start in record["starts"])
+    if starts := record["starts"]:
+        yield "starts ended at", ", ".join(f"{start['energy']:.6g}" for start in starts)
     yield "note", "this is the lowest state found, not a proven minimum"
 
 
