@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from .memory import keeping_malloc_settings
 from .signals import keeping_handlers
 from .version import __version__
 
@@ -41,7 +42,7 @@ def preload_mpi() -> None:
 @cache
 def require_dolfinx() -> None:
     try:
-        with keeping_handlers():
+        with keeping_handlers(), keeping_malloc_settings():
             importlib.import_module("mpi4py.MPI")  # first, so that it is what starts and ends MPI
             dolfinx = importlib.import_module("dolfinx")
             scalar = importlib.import_module("petsc4py.PETSc").ScalarType.__name__
