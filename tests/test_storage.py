@@ -42,8 +42,12 @@ def test_the_energy_survives_from_all_ranks_to_one_and_back(state, folder):
     assert len((folder / "all" / "history.csv").read_text().splitlines()) == 1 + len(state.levels)
 
 
-def test_fields_keep_the_degree(state, folder):
-    state.save(folder)
+@pytest.mark.parametrize("by", ["save", "out"])
+def test_fields_keep_the_degree(state, folder, by):
+    if by == "save":
+        state.save(folder)
+    else:
+        state = gpe.ground_state(gpe.read_problem("harmonic"), tol=1e-5, out=folder)
     piece = meshio.read(folder / f"fields_{COMM.rank}.vtu")
     [block] = piece.cells
     assert (block.type, block.data.shape[1]) == ("VTK_LAGRANGE_TRIANGLE", 28)

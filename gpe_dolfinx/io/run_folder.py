@@ -10,6 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..fem.space import Space
 from ..model.problem import differences
 from ..runtime import parallel
 from ..runtime.errors import InputError
@@ -17,7 +18,7 @@ from .atomic import draft_of, reporting, write_text
 from .checkpoint import write_checkpoint
 from .fields import pieces_of, write_fields
 from .locks import locked
-from .snapshot import Snapshot
+from .snapshot import Live, Snapshot
 
 CHECKPOINT = "checkpoint.gpe"
 RESULT = "result.json"
@@ -107,12 +108,19 @@ def _remove(paths: Iterable[Path]) -> None:
 
 
 def write_run(
-    folder: Path, snapshot: Snapshot, record: dict[str, Any], identity: dict[str, Any]
+    folder: Path,
+    snapshot: Snapshot,
+    record: dict[str, Any],
+    identity: dict[str, Any],
+    space: Space | None = None,
 ) -> None:
-    """Everything, what matters most coming first. Collective."""
+    """Everything, what matters most coming first. Collective.
+
+    `space`, if the one that the snapshot was taken in is at hand, saves making it again.
+    """
     write_progress(folder, snapshot, record, identity)
     parallel.on_root(
         snapshot.comm, lambda: write_text(folder / RESULT, json.dumps(record, indent=2) + "\n")
     )
-    live = snapshot.live()
+    live = Live(space, space.from_cell_values(snapshot.values)) if space else snapshot.live()
     write_fields(folder / FIELDS, live.space, live.values)

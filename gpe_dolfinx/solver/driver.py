@@ -139,9 +139,7 @@ class Run:
         level, history, reason = adaptive_flow(
             self.problem, self.settings, origins.pop(), self.clock, self._after_level
         )
-        state = self._state(level, history)
-        del level  # to make room for writing the fields
-        return self._finish(state, reason)
+        return self._finish(self._state(level, history), reason, level.energy.space)
 
     def _prepare(self, origin: Origin) -> None:
         """Compile now what the end needs, so that it cannot upset a time limit; and warn early."""
@@ -237,13 +235,16 @@ class Run:
             run_folder.discard_results(self.comm, folder)
             self._replaces_a_run = False
 
-    def _finish(self, state: State, reason: str) -> State:
+    def _finish(self, state: State, reason: str, space: Space | None = None) -> State:
         self._stamped(state, reason)
         for warning in state.warnings:
             self._log(warning, logging.WARNING)
         if self.folder is not None:
-            self._take_over(self.folder)
-            run_folder.write_run(self.folder, state.snapshot, state.record, self.identity)
+            with self.clock.phase("output"):
+                self._take_over(self.folder)
+                run_folder.write_run(
+                    self.folder, state.snapshot, state.record, self.identity, space
+                )
         return state
 
     def _note_origin(self, origin: Origin, start: str | None) -> None:
