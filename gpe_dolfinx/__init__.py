@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .geometry.domains import box
     from .geometry.polygons import polygon
     from .io.problem_file import read_problem
+    from .model.grid import Grid
     from .model.problem import Problem
     from .model.units import Units
     from .solver.driver import ground_state
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "GPEError",
+    "Grid",
     "InputError",
     "Problem",
     "SolverError",
@@ -33,6 +35,7 @@ __all__ = [
 
 # Imported on first use, so that the command line can set thread counts before NumPy loads.
 _HOMES = {
+    "Grid": "model.grid",
     "Problem": "model.problem",
     "State": "solver.state",
     "Units": "model.units",

@@ -55,7 +55,12 @@ def test_any_spelling_gives_the_same_grid(
         ("x,y,V\n0,0,1\n0,1,1\n1,0,1", r"missing, such as \[1.0, 1.0\]"),
         ("a,b\n0,1", "needs a header"),
         ("x,V\n", "no rows"),
-        ("", "needs a header"),
+        ("", "it is empty"),
+        ("x,V\n0,1\n#DIV/0!,2", "line 3: '#DIV/0!' is a spreadsheet's error"),
+        ("x;V\n0;#N/A\n1;2", "line 2: '#N/A' is a spreadsheet's error"),
+        ("x,V\n0,1\n1,\n2,1", "line 3 has an empty cell"),
+        ("x,y,V\n0,,1", "line 2 has an empty cell"),
+        ("1 2 3 4 5\n1 2 NaN 4 5", "line 2: 'NaN' is NaN"),
     ],
 )
 def test_unusable_tables_name_the_cause(tmp_path, text, cause):

@@ -2,23 +2,40 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..runtime.errors import InputError
-from .operations import OPERATIONS, Range
+from .operations import OPERATIONS, Operation, Range
 
 MAX_STEPS = 5000
 
 
 class Step(NamedTuple):
-    """A number, a coordinate (`constant` is its axis), or an operation on earlier steps."""
+    """A number, a coordinate (`constant` is its axis), an operation on earlier steps, or a grid
+    at the coordinates in `arguments` (`constant` is its place in the formula's `grids`)."""
 
     name: str
     arguments: tuple[int, ...] = ()
     constant: float = 0.0
+
+
+class Sampled(Protocol):
+    """What a formula needs of a grid."""
+
+    @property
+    def digest(self) -> str: ...
+
+    @property
+    def range(self) -> Range: ...
+
+    def __call__(self, x: np.ndarray) -> np.ndarray: ...
+
+
+def _lookup(grid: Sampled) -> Operation:
+    return Operation(0, lambda *x: grid(np.stack(x)), lambda *_: grid.range)
 
 
 class FormulaBuilder:
@@ -35,6 +52,9 @@ class FormulaBuilder:
 
     def coordinate(self, axis: int) -> int:
         return self._add(Step("coordinate", constant=axis))
+
+    def grid(self, index: int, dim: int) -> int:
+        return self._add(Step("grid", tuple(map(self.coordinate, range(dim))), index))
 
     def apply(self, name: str, *arguments: int) -> int:
         steps = [self.steps[k] for k in arguments]
@@ -73,16 +93,16 @@ class FormulaBuilder:
 class Formula:
     """A function of points of shape (dim, ...), given by steps; step `result` is its value."""
 
-    def __init__(self, steps: list[Step], result: int) -> None:
+    def __init__(self, steps: list[Step], result: int, grids: Sequence[Sampled] = ()) -> None:
         self.steps = steps[: result + 1]
-        self.result = result
+        self.result, self.grids = result, grids
         self._last_use = {k: n for n, step in enumerate(self.steps) for k in step.arguments}
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.values(x, [self.result])[0]
 
     def values(self, x: np.ndarray, wanted: Collection[int]) -> list[np.ndarray]:
-        results = self._run(wanted, np.float64, x.__getitem__, lambda name: OPERATIONS[name].value)
+        results = self._run(wanted, np.float64, x.__getitem__, lambda op: op.value)
         return [np.broadcast_to(result, x.shape[1:]) for result in results]
 
     def ranges(self, low: np.ndarray, high: np.ndarray, wanted: Collection[int]) -> np.ndarray:
@@ -91,7 +111,7 @@ class Formula:
             wanted,
             lambda number: (np.float64(number), np.float64(number)),
             lambda axis: (low[axis], high[axis]),
-            lambda name: OPERATIONS[name].range,
+            lambda op: op.range,
         )
         bounds = np.empty((2, len(results), *low.shape[1:]))
         for k, (least, most) in enumerate(results):
@@ -111,7 +131,8 @@ class Formula:
                 elif name == "coordinate":
                     results[n] = coordinate(int(constant))
                 else:
-                    results[n] = operation(name)(*(results[k] for k in arguments))
+                    op = _lookup(self.grids[int(constant)]) if name == "grid" else OPERATIONS[name]
+                    results[n] = operation(op)(*(results[k] for k in arguments))
                 for k in arguments:
                     if self._last_use[k] == n and k not in kept:
                         results.pop(k, None)
@@ -125,7 +146,15 @@ class Formula:
             for name, arguments, _ in self.steps
             if name in ("min", "max", "abs")
         ]
-        return Formula([*self.steps, Step("number"), *switches], zero + len(switches))
+        return Formula([*self.steps, Step("number"), *switches], zero + len(switches), self.grids)
+
+    def frozen(self, levels: Sequence[float]) -> "Formula":
+        """The formula with each grid replaced by a number."""
+        steps = [
+            Step("number", constant=levels[int(step.constant)]) if step.name == "grid" else step
+            for step in self.steps
+        ]
+        return Formula(steps, self.result)
 
     def degrees(self) -> list[float]:
         """Each step's degree as a polynomial; infinite where it is not known to be one."""
@@ -162,6 +191,7 @@ class Formula:
         """Equal for formulas that differ only in spacing and in how their constants are named."""
         digests: list[str] = []
         for name, arguments, constant in self.steps:
-            text = " ".join([name, f"{constant:.13e}", *(digests[k] for k in arguments)])
+            own = self.grids[int(constant)].digest if name == "grid" else f"{constant:.13e}"
+            text = " ".join([name, own, *(digests[k] for k in arguments)])
             digests.append(hashlib.sha256(text.encode()).hexdigest())
         return digests[self.result]

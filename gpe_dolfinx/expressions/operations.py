@@ -113,6 +113,30 @@ def _raised(a: Any, b: Any) -> Any:
     return np.power(a, b)
 
 
+def _remainder(a: Range, b: Range) -> Range:
+    first, last = map(np.floor, _product(a, _reciprocal(b)))
+    least, most = _product(b, (first, first))
+    widest, unbroken = _hull(0.0, *b), first == last
+    return np.where(unbroken, a[0] - most, widest[0]), np.where(unbroken, a[1] - least, widest[1])
+
+
+def _sinc(a: Range) -> Range:
+    near, far = _magnitude(a)
+    angle = np.pi * near, np.pi * far
+    low, high = _product(FUNCTIONS["sin"].range(angle), _reciprocal(angle))
+    falling = far < 1.43  # its first and deepest trough, of −0.2172
+    return (
+        np.where(falling, np.sinc(far), np.fmax(low, -0.2173)),
+        np.where(near < 1, np.fmax(np.sinc(near), 0.13 * ~falling), high),
+    )
+
+
+def _erf(a: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(a)
+
+
 OPERATORS = {
     "+": _increasing_in_both(np.add),
     "-": Operation(2, np.subtract, lambda a, b: (a[0] - b[1], a[1] - b[0])),
@@ -145,6 +169,13 @@ FUNCTIONS = {
     "asinh": _monotone(np.arcsinh),
     "acosh": _monotone(np.arccosh, 1),
     "atanh": _monotone(np.arctanh, -1, 1),
+    "log10": _monotone(np.log10, 0),
+    "erf": _monotone(_erf),
+    "sinc": Operation(1, np.sinc, _sinc),
+    "sign": _monotone(np.sign),
+    "floor": _monotone(np.floor),
+    "ceil": _monotone(np.ceil),
+    "mod": Operation(2, np.mod, _remainder),
 }
 
 OPERATIONS = OPERATORS | FUNCTIONS

@@ -1,162 +1,112 @@
-"""Potentials sampled on a grid, from .npz and CSV files."""
+"""Potentials sampled on a grid: which of a file's numbers are the axes, and which the values."""
 
-import csv
-import logging
 import math
-import re
-import zipfile
-import zlib
+import os
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..expressions.parser import AXES
 from ..model.grid import Grid
-from ..runtime.errors import InputError, brief
+from ..runtime.errors import InputError, unknown
+from .array_files import MAX_BYTES, Arrays, read_arrays, read_image
+from .tables import VALUE_NAMES, plain_name, read_table
 from .text import decode, plain, read_bytes
 
-logger = logging.getLogger(__name__)
 
-MAX_BYTES = 500_000_000
-_VALUE_NAMES = ("v", "potential", "value", "values")
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
-_Row = tuple[int, list[str]]  # a line's number and its fields
+class _Samples(NamedTuple):
+    values: np.ndarray
+    axes: list[np.ndarray] | None = None
+    ordered: bool = False  # whether the file itself tells which index runs along which axis
 
 
-def read_grid(path: Path, source: str) -> Grid:
+def read_grid(path: Path, source: str, array: str | None = None, **options: Any) -> Grid:
+    """`array` names the values in a file that has several; `options` are those of `Grid`."""
     try:
-        axes, values = _read_npz(path) if path.suffix.lower() == ".npz" else _read_csv(path)
-        return Grid(axes, values, source)
+        samples = _read(path, None if array is None else str(array), "extent" in options)
+        if samples.ordered:
+            options["indexing"] = "ij"
+        return Grid(samples.values, samples.axes, source=source, **options)
     except InputError as error:
         raise InputError(f"the grid file {path}: {error}") from None
 
 
-def _columns(names: list[str]) -> list[int] | None:
-    """Where the coordinates and then the potential stand among `names`, if they all do."""
-    names = [re.split(r"\s*[(\[/]|_(?=[uµmn]?m$)", name.strip("# ").lower())[0] for name in names]
-    dim = sum(axis in names for axis in AXES)
-    others = [name for name in names if name and name not in AXES]
-    values = [name for name in others if name in _VALUE_NAMES] or others
-    wanted = [*AXES[:dim], *values]
-    if not dim or len(values) != 1 or any(names.count(name) != 1 for name in wanted):
-        return None
-    return [names.index(name) for name in wanted]
+def _read(path: Path, name: str | None, has_extent: bool) -> _Samples:
+    if os.path.isfile(path) and os.path.getsize(path) > MAX_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_BYTES:,} bytes")
+    data = read_bytes(path, MAX_BYTES)
+    if (image := read_image(path, data[:32])) is not None:
+        return _Samples(image, ordered=True)
+    if (arrays := read_arrays(path, data[:32])) is not None:
+        return _from_arrays(arrays, name)
+    if not (text := plain(decode(data))).strip():
+        raise InputError("it is empty")
+    numbers, named = read_table(text, path.name, name)
+    # Without a header, a few long columns are coordinates and a value, and more are a matrix.
+    if named or (2 <= numbers.shape[1] <= 4 and len(numbers) > 1 and not has_extent):
+        return _arranged(numbers)
+    return _Samples(np.squeeze(numbers))
 
 
-def _read_npz(path: Path) -> tuple[list[np.ndarray], np.ndarray]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"its arrays are larger than the limit of {MAX_BYTES:,} bytes")
-        with np.load(path, allow_pickle=False) as arrays:
-            names, columns = arrays.files, _columns(arrays.files)
-            chosen = [np.asarray(arrays[names[k]]) for k in columns or []]
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"cannot read it: {error}") from None
-    if not chosen:
-        raise InputError(f"it needs arrays named x (y, z) and V, but has {', '.join(names)}")
-    if any(array.dtype.kind not in "iuf" for array in chosen):
+def _from_arrays(arrays: Arrays, name: str | None) -> _Samples:
+    names = {key: plain_name(key.rpartition("/")[2]) for key in arrays}
+    found = [[key for key in arrays if names[key] == axis] for axis in AXES]
+    name = _value_name(arrays, names, name)
+    if arrays[name].dtype.kind == "O":
+        raise InputError(f"cannot read {name}: it holds objects, not real numbers")
+    values = np.squeeze(arrays[name])
+    # Of x and X, take the one that has V's shape, since it also tells the order.
+    keys = [
+        max(others, key=lambda key: (arrays[key].shape == values.shape, key.islower()))
+        for candidates in found
+        if (others := [key for key in candidates if key != name and arrays[key].size > 1])
+    ]
+    if not keys:
+        if spare := [k for k, a in arrays.items() if k != name and a.shape in zip(values.shape)]:
+            raise InputError(f"name its axes x (y, z), if that is what {', '.join(spare)} hold")
+        return _Samples(values)
+    if [names[key] for key in keys] != list(AXES[: len(keys)]):
+        raise InputError(f"its axes must be x, or x and y, or x, y and z, not {', '.join(keys)}")
+    axes = [arrays[key] for key in keys]
+    if any(array.dtype.kind not in "biuf" for array in (*axes, values)):
         raise InputError("its arrays must hold real numbers, not complex ones or text")
-    *axes, values = (array.astype(float) for array in chosen)
-    if all(axis.shape == values.shape for axis in axes):  # coordinates for every sample
-        return _arranged(np.column_stack([array.ravel() for array in (*axes, values)]))
-    shape = tuple(axis.size for axis in axes)
-    if values.shape != shape or any(axis.ndim != 1 for axis in axes):
-        hint = "; transpose it, so that V[i, j] is at (x[i], y[j])" * (values.shape == shape[::-1])
-        raise InputError(f"V has the shape {values.shape}, but the axes give {shape}{hint}")
-    return axes, values
+    if all(np.squeeze(axis).shape == values.shape for axis in axes) and len(axes) > 1:
+        return _arranged(np.column_stack([a.ravel() for a in (*axes, values)]).astype(float))
+    # Sparse axes from meshgrid each lie along their own index.
+    along = [int(np.argmax(axis.shape)) for axis in axes if axis.ndim == values.ndim]
+    if sorted(along) == list(range(values.ndim)) and len(axes) == values.ndim:
+        return _Samples(values.transpose(along), axes, ordered=True)
+    return _Samples(values, axes)
 
 
-def _read_csv(path: Path) -> tuple[list[np.ndarray], np.ndarray]:
-    lines = plain(decode(read_bytes(path, MAX_BYTES))).split("\n")
-    delimiter = _delimiter(lines)
-    rows = _split(lines, delimiter)
-    header = next((k for k, (_, fields) in enumerate(rows[:200]) if _columns(fields)), None)
-    if header is not None:
-        names = rows[header][1]
-        rows = [row for row in rows[header + 1 :] if row[1] != names and row[1][0][:1] != "#"]
-        columns = _columns(names) or []
-        if any(re.search(r"[(\[/_]", names[k]) for k in columns):
-            logger.warning(
-                "%s: units in the header are not converted; numbers count as given", path.name
-            )
-    else:
-        rows = [row for row in rows if row[1][0][:1] != "#"]
-        names = rows[0][1] if rows else []
-        if not (2 <= len(names) <= 4 and all(map(_NUMBER.fullmatch, names))):
-            raise InputError(
-                "it needs a header that names the coordinate columns x (y, z) and the potential's "
-                f"column V, but begins with {brief(delimiter.join(names))}"
-            )
-        columns = list(range(len(names)))
-    if not rows:
-        raise InputError("it has no rows of numbers")
-    for line, fields in rows:
-        if not max(columns) < len(fields) <= len(names):
-            hint = "; with decimal commas, separate columns by ';'" * (len(fields) > len(names))
-            raise InputError(f"line {line} has {len(fields)} field(s), not {len(names)}{hint}")
-    return _arranged(
-        _numbers([(line, [fields[k] for k in columns]) for line, fields in rows], delimiter)
-    )
-
-
-def _delimiter(lines: list[str]) -> str:
-    """Judged by the last rows, since a title may hold anything."""
-    rows = [line.strip() for line in lines if re.search(r"\d", line) and "#" not in line][
-        -20:
-    ] or lines
-    for delimiter in ";\t|":
-        if sum(delimiter in row for row in rows) > len(rows) / 2:
-            return delimiter
-    spaced = sum(bool(re.search(r"\d +[-+.\d]", row)) for row in rows) > len(rows) / 2
-    return " " if spaced or not any("," in row for row in rows) else ","
-
-
-def _split(lines: list[str], delimiter: str) -> list[_Row]:
-    rows = []
-    for number, line in enumerate(lines, start=1):
-        if delimiter == " ":
-            line = re.sub(r"^#\s+", "#", line.strip())
-        try:
-            fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        except csv.Error as error:
-            raise InputError(f"line {number}: {error}") from None
-        fields = [field.strip() for field in fields]
-        while fields and not fields[-1]:
-            fields.pop()
-        if fields:
-            rows.append((number, fields))
-    return rows
-
-
-def _numbers(rows: list[_Row], delimiter: str) -> np.ndarray:
-    marked: dict[str, list[tuple[int, str]]] = {".": [], ",": []}
-    for line, fields in rows:
-        for field in fields:
-            if not _NUMBER.fullmatch(field) or field.count(".") + field.count(",") > 1:
-                raise InputError(
-                    f"line {line}: {brief(field)} is not a plain finite number; leave out units "
-                    "and thousands separators"
-                )
-            if mark := ("." in field and ".") or ("," in field and ","):
-                marked[mark].append((line, field))
-    if marked["."] and marked[","]:
-        (a, first), (b, second) = marked["."][0], marked[","][0]
-        raise InputError(f"line {a} has '{first}' and line {b} '{second}'; use one decimal mark")
-    suspects = marked[","] or (marked["."] if delimiter == ";" else [])
-    if suspects and all(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text) for _, text in suspects):
-        line, text = suspects[0]
+def _value_name(arrays: Arrays, names: dict[str, str], wanted: str | None) -> str:
+    if wanted is not None:
+        if (wanted := wanted.lstrip("/")) not in arrays:
+            raise unknown("array", wanted, arrays)
+        return wanted
+    choices = [key for key in arrays if names[key] in VALUE_NAMES]
+    if "V" in choices:
+        return "V"
+    if not choices:
+        numeric = [key for key, a in arrays.items() if a.dtype.kind in "biufc" and a.size > 1]
+        largest = max((arrays[key].size for key in numeric), default=0)
+        choices = [key for key in numeric if arrays[key].size == largest]
+        choices = [key for key in choices if names[key] not in AXES] or [
+            key for key in choices if names[key] == "z"
+        ]
+    if len(choices) != 1:
         raise InputError(
-            f"line {line}: '{text}' may have a decimal mark or a thousands separator; save the "
-            "file with commas between columns and decimal points"
+            f"it needs arrays named x (y, z) and V, but has {', '.join(arrays) or 'none'}; name "
+            'the potential\'s with array = "…"'
         )
-    return np.array([[float(field.replace(",", ".")) for field in fields] for _, fields in rows])
+    return choices[0]
 
 
-def _arranged(table: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def _arranged(table: np.ndarray) -> _Samples:
     """Axes and values from rows of coordinates and a value, in any order."""
-    if not table.size or not np.isfinite(table).all():
-        raise InputError("it is empty, or some of its numbers are NaN or infinite")
+    if (bad := ~np.isfinite(table).all(axis=1)).any():
+        raise InputError(f"some numbers are NaN or infinite, as in {table[bad][0].tolist()}")
     axes, indices = [], []
     for x in table[:, :-1].T:
         distinct = np.unique(x)  # 0.3 and 0.30000000000000004 are one grid line
@@ -174,4 +124,4 @@ def _arranged(table: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         raise InputError(
             f"{len(gaps)} point(s) of the rectangular grid are missing, such as {point}"
         )
-    return axes, values
+    return _Samples(values, axes, ordered=True)

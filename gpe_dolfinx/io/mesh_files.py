@@ -20,7 +20,7 @@ MAX_BYTES = 1_000_000_000
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 
 
-def read_mesh(path: Path, source: str) -> Triangulation:
+def read_mesh(path: Path, source: str, join: bool | None = None) -> Triangulation:
     try:
         return _simplices(_read(path), source)
     except InputError as error:

@@ -14,6 +14,8 @@ from mpi4py import MPI
 from ..examples import example_path, example_paths
 from ..expressions.parser import parse_number
 from ..geometry.domains import Box, Domain
+from ..model.grid import Grid
+from ..model.potentials import WithGrids
 from ..model.problem import Problem
 from ..model.units import Units
 from ..runtime import parallel
@@ -27,7 +29,8 @@ logger = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 2_000_000
-_KEYS = ("format", "beta", "omega", "potential", "parameters", "domain", "units", "solver")
+_KEYS = ("format", "beta", "omega", "potential", "parameters", "grids", "domain", "units", "solver")
+_GRID_KEYS = ("file", "array", "extent", "scale", "interpolation", "indexing")
 _UNIT_KEYS = [field.name for field in fields(Units)]
 
 
@@ -89,7 +92,7 @@ class ProblemFile:
                     raise InputError(f"the [units] table needs {field.name}")
             units = Units(**stated)
         domain = parallel.on_root(self._comm, lambda: self._domain(parameters))
-        potential = parallel.on_root(self._comm, self._potential)
+        potential = parallel.on_root(self._comm, lambda: self._potential(parameters))
         beta, omega = number("beta", content), number("omega", content)
         return Problem(
             domain,
@@ -108,10 +111,12 @@ class ProblemFile:
             raise InputError("the [domain] table needs exactly one of box, polygon and mesh")
         if "holes" in table and kinds != ["polygon"]:
             raise InputError("holes need a polygon; write the outline as one")
+        if "join" in table and (kinds != ["mesh"] or not isinstance(table["join"], bool)):
+            raise InputError("join applies to a mesh file, and is true or false")
         if kinds == ["mesh"]:
             if "cells" in table:
                 raise InputError("cells does not apply to a mesh file, which is the first mesh")
-            return read_mesh(self._beside(table["mesh"]), table["mesh"])
+            return read_mesh(self._beside(table["mesh"]), table["mesh"], table.get("join"))
         table = {key: _numbers(value, parameters) for key, value in table.items()}
         if kinds == ["box"]:
             return Box(table["box"], table.get("cells"))
@@ -119,12 +124,22 @@ class ProblemFile:
 
         return Polygon(table["polygon"], table.get("holes", ()), table.get("cells"))
 
-    def _potential(self) -> Any:
-        potential = self._content.get("potential", 0.0)
-        if not isinstance(potential, dict):
-            return potential
-        name = _table("potential", potential, ["file"]).get("file")
-        return read_grid(self._beside(name), str(name))
+    def _potential(self, parameters: Mapping[str, float]) -> Any:
+        potential, tables = self._content.get("potential", 0.0), self._content["grids"]
+        if tables:
+            grids = {name: self._grid(f"grids.{name}", tables[name], parameters) for name in tables}
+            return WithGrids(potential, grids)
+        if isinstance(potential, dict):
+            return self._grid("potential", potential, parameters)
+        return potential
+
+    def _grid(self, name: str, table: Any, parameters: Mapping[str, float]) -> Grid:
+        options = _table(name, {"file": table} if isinstance(table, str) else table, _GRID_KEYS)
+        if (file := options.pop("file", None)) is None:
+            raise InputError(f'{name} needs a file, as in {{ file = "measured.csv" }}')
+        for key in options.keys() & {"extent", "scale"}:
+            options[key] = _numbers(options[key], parameters)
+        return read_grid(self._beside(file), str(file), **options)
 
     def _beside(self, name: Any) -> Path:
         if not isinstance(name, str):
@@ -143,13 +158,19 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
         if (version := whole_number("format", content.get("format", FORMAT), 1)) > FORMAT:
             raise InputError(f"it has format {version}, which needs a newer gpe_dolfinx")
         content["domain"] = _table(
-            "domain", content.get("domain", {}), ["box", "polygon", "holes", "mesh", "cells"]
+            "domain", content.get("domain", {}), ["box", "polygon", "holes", "mesh", "join", "cells"]
         )
         content["solver"] = _table("solver", content.get("solver", {}), OPTION_NAMES)
         if "units" in content:
             content["units"] = _table("units", content["units"], _UNIT_KEYS)
-        if not isinstance(content.setdefault("parameters", {}), dict):
-            raise InputError("[parameters] must be a table")
+        for name in ("parameters", "grids"):
+            if not isinstance(content.setdefault(name, {}), dict):
+                raise InputError(f"[{name}] must be a table")
+        for name in content["grids"]:
+            if name in ("beta", "omega", "potential"):
+                raise _misplaced(name, "grids")
+            if name not in re.findall(r"\w+", str(content.get("potential")).replace("²", " ")):
+                logger.warning("%s: the potential does not use the grid %s", path, name)
         for name in content["parameters"]:
             if name.lower() in ("beta", "omega", "potential") and name not in ("Omega", "Beta"):
                 raise _misplaced(name, "parameters")

@@ -26,6 +26,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
             data = file.read(limit + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read it: {getattr(error, 'strerror', None) or error}") from None
+    if not data or data.isspace():
+        raise InputError("it is empty")
     if len(data) > limit:
         raise InputError(f"it is larger than the limit of {limit:,} bytes")
     return data
@@ -50,4 +52,4 @@ def decode(data: bytes) -> str:
 
 def plain(text: str) -> str:
     """Typographic minus signs, spaces and quotes as a keyboard types them."""
-    return text.translate(_PLAIN)
+    return text if text.isascii() else text.translate(_PLAIN)

@@ -1,56 +1,229 @@
 """A potential known by its samples on a rectangular grid."""
 
+import copy
+import hashlib
+import logging
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..expressions.parser import AXES
-from ..runtime.errors import InputError
+from ..geometry.domains import as_pairs
+from ..runtime.errors import InputError, as_list, check_names, finite_number
+from .grain import Band, bands
+from .interpolation import INTERPOLATIONS, Interpolant, midpoints, safe_interpolation
+
+logger = logging.getLogger(__name__)
+
+# By dimension: the share of the energy's scatter from noise that a run resolves within a minute,
+# and the loosest tolerance that any data get.
+_SCATTER_SHARE = {1: 1e-4, 2: 0.01, 3: 3.0}
+_LOOSEST = {1: 1e-6, 2: 1e-3, 3: 1e-2}
+_TYPICAL_WIDTH = 12  # of a domain whose energies are of the order of 1
 
 
 class Grid:
-    """The tensor-product cubic spline (not-a-knot) through `values[i, j, k]`.
+    """Samples of a potential: `values[i, j, k]` lies at (x[i], y[j], z[k]).
 
-    An axis with two or three points is interpolated linearly or quadratically.
+    Args:
+        values: Real numbers or truth values, with one to three indices.
+        axes: The coordinates along each axis, in any order. Without them the samples are spread
+            evenly over `extent`, from end to end.
+        extent: An interval for each axis; by default the domain's bounds.
+        scale: A factor for the values.
+        interpolation: "cubic", "monotone", "linear" or "nearest". The default is cubic unless that
+            would make false wells.
+        indexing: "xy" if `values[j, i]` lies at (x[i], y[j]), as `meshgrid` has it by default;
+            "ij" to confirm the order above.
+        source: What messages and the record call the data.
     """
 
-    def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray, source: str) -> None:
-        for k, axis in enumerate(axes):
-            if len(axis) < 2 or len(np.unique(axis)) < len(axis) or not np.isfinite(axis).all():
-                raise InputError(f"{AXES[k]} needs two or more finite values, none repeated")
-            values = np.take(values, np.argsort(axis), axis=k)
-        if not np.isfinite(values).all():
-            raise InputError("some values of the potential are NaN or infinite")
-        self.axes = [np.sort(axis).astype(float) for axis in axes]
-        self.values = np.ascontiguousarray(values, dtype=float)
+    def __init__(
+        self,
+        values: ArrayLike,
+        axes: Sequence[ArrayLike] | ArrayLike | None = None,
+        *,
+        extent: Any = None,
+        scale: float = 1.0,
+        interpolation: str | None = None,
+        indexing: str | None = None,
+        source: str | None = None,
+    ) -> None:
         self.source = source
-
-    def check_covers(self, bounds: np.ndarray) -> None:
-        if len(self.axes) != len(bounds):
+        self.interpolation = _choice("interpolation", interpolation, list(INTERPOLATIONS))
+        self.gain = 1.0  # the potential changes by about this much with the grid's value
+        scale = finite_number("scale", scale)
+        samples = _real_array("the potential", values) * scale
+        if not 1 <= samples.ndim <= 3 or min(samples.shape) < 2:
             raise InputError(
-                f"the grid in {self.source} is {len(self.axes)}D, but the domain is {len(bounds)}D"
+                f"a grid needs one to three axes of two or more samples, not shape {samples.shape}"
             )
-        for name, axis, (low, high) in zip(AXES, self.axes, bounds, strict=False):
-            slack = 1e-6 * (high - low)  # for coordinates that were printed with few digits
-            if axis[0] > low + slack or axis[-1] < high - slack:
-                raise InputError(
-                    f"the grid in {self.source} does not cover the domain: it has {name} from "
-                    f"{axis[0]:.8g} to {axis[-1]:.8g}, and the domain from {low:.8g} to {high:.8g}"
-                )
+        if (indexing := _choice("indexing", indexing, ["ij", "xy"])) == "xy" and samples.ndim > 1:
+            samples = samples.swapaxes(0, 1)
+        if axes is not None and extent is not None:
+            raise InputError("extent is for samples without axes, and these have their own")
+        self.values = np.ascontiguousarray(samples)
+        self.axes: list[np.ndarray] = []
+        if axes is not None:
+            self._place(_as_axes(axes, samples.ndim))
+        elif extent is not None:
+            flat = samples.ndim == 1 and len(as_list("extent", extent)) == 2
+            self._spread(as_pairs("extent", [extent] if flat else extent))
+        if indexing is None and _order_matters(samples, has_axes=axes is not None):
+            logger.warning(
+                "%s: the first index is taken to run along x. If it runs along y, as with "
+                'meshgrid\'s default, give indexing = "xy"; "ij" confirms the order',
+                self._name,
+            )
+        stated = {
+            "extent": None if extent is None else [axis[[0, -1]].tolist() for axis in self.axes],
+            "scale": None if scale == 1 else scale,
+            "interpolation": self.interpolation,
+            "indexing": indexing if indexing == "xy" else None,
+        }
+        self._options = {key: value for key, value in stated.items() if value is not None}
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._spline(np.moveaxis(x, 0, -1))
+        """The interpolated values at points of shape (dim, ...)."""
+        return self._interpolant.at(np.reshape(x, (len(x), -1))).reshape(np.shape(x)[1:])
+
+    def describe(self) -> dict[str, Any]:
+        origin = {"file": self.source} if self.source else {"grid": list(self.values.shape)}
+        return origin | self._options
+
+    def fitted(self, bounds: np.ndarray, gain: float = 1.0) -> "Grid":
+        """A copy for a domain with these bounds, with its axes and its interpolation settled."""
+        if self.values.ndim != len(bounds):
+            raise InputError(
+                f"{self._name} is {self.values.ndim}D, but the domain is {len(bounds)}D"
+            )
+        grid = copy.copy(self)
+        vars(grid).pop("_interpolant", None)
+        if not grid.axes:
+            grid._spread(bounds)
+        grid._check_covers(bounds)
+        grid.gain = gain
+        grid.interpolation = self.interpolation or safe_interpolation(grid.axes, grid.values, gain)
+        return grid
+
+    @property
+    def digest(self) -> str:
+        data = b"".join((array + 0.0).tobytes() for array in (*self.axes, self.values))
+        kind = "" if self.interpolation == "cubic" else str(self.interpolation)
+        return hashlib.sha256(data + kind.encode()).hexdigest()
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """Bounds on the interpolated values."""
+        return self._interpolant.coefficients.min(), self._interpolant.coefficients.max()
+
+    @property
+    def typical_value(self) -> float:
+        """One of the samples, and not zero if that can be helped: it may be a divisor."""
+        return float(np.quantile(self.values, 0.5, method="lower") or self.values.max())
+
+    @property
+    def breaks(self) -> list[np.ndarray]:
+        """On each axis, the places between which the interpolant is one polynomial."""
+        return list(map(midpoints, self.axes)) if self.interpolation == "nearest" else self.axes
 
     @cached_property
-    def _spline(self) -> Any:
-        from scipy.interpolate import NdBSpline, make_interp_spline
+    def grain(self) -> list[Band]:
+        return bands(self.axes, self.gain * self.values)
 
-        coefficients, knots, degrees = self.values, [], []
-        for k, axis in enumerate(self.axes):
-            spline = make_interp_spline(axis, coefficients, k=min(3, len(axis) - 1), axis=k)
-            coefficients = np.moveaxis(spline.c, 0, k)
-            knots.append(spline.t)
-            degrees.append(spline.k)
-        return NdBSpline(tuple(knots), np.ascontiguousarray(coefficients), tuple(degrees))
+    @property
+    def supported_tolerance(self) -> float:
+        """The power of ten above the energy that lies in the grain of single pixels."""
+        dim, variance = self.values.ndim, self.grain[0].mean
+        sides = np.array([np.ptp(axis) for axis in self.axes])
+        pixel = (sides / self.values.shape).max()
+        # Noise moves the energy at first order by its mean, and at second by scattering the state.
+        first = _SCATTER_SHARE[dim] * math.sqrt(variance / self.values.size)
+        second = 0.1 * variance * pixel**2
+        relative = max(first, second) * (sides.min() / _TYPICAL_WIDTH) ** 2
+        return min(10.0 ** math.ceil(math.log10(max(relative, 1e-16))), _LOOSEST[dim])
+
+    @property
+    def _name(self) -> str:
+        return f"the grid in {self.source}" if self.source else "the grid"
+
+    @cached_property
+    def _interpolant(self) -> Interpolant:
+        if not self.axes:
+            raise InputError("a grid without axes or extent has values only within a problem")
+        kind = self.interpolation or safe_interpolation(self.axes, self.values, self.gain)
+        return INTERPOLATIONS[kind](self.axes, self.values)
+
+    def _spread(self, extent: np.ndarray) -> None:
+        if len(extent) != self.values.ndim:
+            raise InputError(f"extent needs {self.values.ndim} interval(s), not {len(extent)}")
+        self._place([np.linspace(a, b, n) for (a, b), n in zip(extent, self.values.shape, strict=True)])
+
+    def _place(self, axes: list[np.ndarray]) -> None:
+        shape, given = tuple(map(len, axes)), self.values.shape
+        if given != shape:
+            hint = ""
+            if sorted(given) == sorted(shape):
+                hint = '; transpose it, so that V[i, j] is at (x[i], y[j]), or give indexing = "xy"'
+            raise InputError(f"V has the shape {given}, but the axes give {shape}{hint}")
+        for k, axis in enumerate(axes):
+            if len(np.unique(axis)) < len(axis):
+                raise InputError(f"{AXES[k]} needs two or more finite values, none repeated")
+            self.values = np.take(self.values, np.argsort(axis), axis=k)
+        self.axes = list(map(np.sort, axes))
+
+    def _check_covers(self, bounds: np.ndarray) -> None:
+        for name, axis, (low, high) in zip(AXES, self.axes, bounds, strict=False):
+            slack = 1e-6 * (high - low)  # for coordinates that were printed with few digits
+            for gap, step in (axis[0] - low, axis[1] - axis[0]), (high - axis[-1], axis[-1] - axis[-2]):
+                # A periodic grid lacks one step, and the centres of pixels half a step.
+                if gap > slack and min(abs(gap / step - 1), abs(gap / step - 0.5)) > 0.02:
+                    raise InputError(
+                        f"{self._name} does not cover the domain: it has {name} from {axis[0]:.8g} "
+                        f"to {axis[-1]:.8g}, and the domain from {low:.8g} to {high:.8g}"
+                    )
+
+
+def _choice(name: str, value: Any, known: list[str]) -> str | None:
+    if value is None:
+        return None
+    check_names(name, [value := str(value).strip().lower()], known)
+    return value
+
+
+def _real_array(name: str, given: Any) -> np.ndarray:
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise InputError(f"{name} must be an array whose rows are of one length") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not complex ones or text")
+    if (bad := ~np.isfinite(array) | np.ma.getmask(given)).any():
+        raise InputError(
+            f"{bad.sum()} value(s) of {name} are NaN or infinite, the first at the index "
+            f"{np.argwhere(bad)[0].tolist()}"
+        )
+    return array.astype(float)
+
+
+def _as_axes(given: Any, dim: int) -> list[np.ndarray]:
+    axes = as_list("axes", given)
+    if dim == 1 and len(axes) > 1 and np.ndim(axes[0]) == 0:
+        axes = [given]
+    if len(axes) != dim:
+        raise InputError(f"V has {dim} indices, but {len(axes)} axes are given")
+    arrays = [np.squeeze(_real_array(name, axis)) for name, axis in zip(AXES, axes, strict=False)]
+    if any(array.ndim != 1 for array in arrays):
+        raise InputError("each axis must be a plain list of two or more coordinates")
+    return arrays
+
+
+def _order_matters(values: np.ndarray, has_axes: bool) -> bool:
+    """Whether swapping x and y would fit just as well, and give another potential."""
+    if values.ndim == 1 or values.shape[0] != values.shape[1]:
+        return values.ndim > 1 and not has_axes
+    return bool(np.abs(values - values.swapaxes(0, 1)).max() > 1e-6 * np.ptp(values))

@@ -1,18 +1,27 @@
 """One face for every kind of potential: numbers, expressions, functions and grids."""
 
-import hashlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..expressions.formula import Formula
 from ..expressions.from_ufl import trace
-from ..expressions.parser import parse
-from ..runtime.errors import InputError, finite_number
+from ..expressions.parser import check_parameter_name, parse
+from ..runtime.errors import InputError, brief, finite_number
 from .grid import Grid
+
+_GRID_SUFFIXES = (".csv", ".txt", ".npz", ".npy", ".mat", ".h5", ".png", ".tif", ".tiff", ".bmp")
+
+
+class WithGrids(NamedTuple):
+    """An expression, and the grids that it may use by name."""
+
+    text: str
+    grids: Mapping[str, Grid]
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Potential:
     function: Callable[[np.ndarray], Any]
     description: Any
     dim: int
+    grids: tuple[Grid, ...] = ()
 
     @property
     def formula(self) -> Formula | None:
@@ -34,9 +44,26 @@ class Potential:
     def digest(self) -> str | None:
         """A hash of the definition. A Python function has none."""
         if isinstance(self.function, Grid):
-            arrays = [*self.function.axes, self.function.values]
-            return hashlib.sha256(b"".join((a + 0.0).tobytes() for a in arrays)).hexdigest()
+            return self.function.digest
         return self.formula.digest() if self.formula else None
+
+    @property
+    def interpolation(self) -> str | None:
+        return ", ".join(dict.fromkeys(str(grid.interpolation) for grid in self.grids)) or None
+
+    @property
+    def supported_tolerance(self) -> float | None:
+        """For data, the relative tolerance below which a run would only resolve their grain."""
+        return max((grid.supported_tolerance for grid in self.grids), default=None)
+
+    @cached_property
+    def without_data(self) -> "Potential":
+        """The potential with its grids held constant: the part that has a closed form."""
+        if not self.grids:
+            return self
+        levels = [grid.typical_value for grid in self.grids]
+        formula = self.formula.frozen(levels) if self.formula else parse("0", self.dim, {})
+        return Potential(formula, self.description, self.dim)
 
     def sample(self, x: np.ndarray) -> np.ndarray:
         """V at points of shape (dim, ...); NaN where it is undefined or complex."""
@@ -94,10 +121,14 @@ def call_on_points(function: Callable[[np.ndarray], Any], x: np.ndarray, name: s
 def as_potential(given: Any, bounds: np.ndarray, parameters: Mapping[str, float]) -> Potential:
     dim = len(bounds)
     if isinstance(given, Grid):
-        given.check_covers(bounds)
-        return Potential(given, {"file": given.source}, dim)
+        grid = given.fitted(bounds)
+        return Potential(grid, given.describe(), dim, (grid,))
+    if isinstance(given, WithGrids):
+        return _with_grids(given, bounds, parameters)
+    if isinstance(given, np.ndarray) and given.ndim:
+        raise InputError("give an array of samples as gpe_dolfinx.Grid(values, axes)")
     if isinstance(given, str):
-        if given.strip().lower().endswith((".csv", ".npz")):
+        if given.strip().lower().endswith(_GRID_SUFFIXES):
             raise InputError(
                 f'a grid is named in a problem file, as potential = {{ file = "{given}" }}'
             )
@@ -110,6 +141,37 @@ def as_potential(given: Any, bounds: np.ndarray, parameters: Mapping[str, float]
         return Potential(_closed_form_if_any(given, bounds), {"python_function": name}, dim)
     number = finite_number("the potential", given)
     return Potential(parse(repr(number), dim, {}), number, dim)
+
+
+def _with_grids(given: WithGrids, bounds: np.ndarray, parameters: Mapping[str, float]) -> Potential:
+    if not isinstance(given.text, str):
+        raise InputError("named grids need a potential that is an expression in their names")
+    for name, grid in given.grids.items():
+        check_parameter_name(name)
+        if name in parameters:
+            raise InputError(f"'{name}' names both a parameter and a grid")
+        if not isinstance(grid, Grid):
+            raise InputError(f"the grid {name} must be a gpe_dolfinx.Grid, not {brief(grid)}")
+    draft = parse(given.text, len(bounds), parameters, grids=given.grids)
+    used = [grid for grid in draft.grids if isinstance(grid, Grid)]
+    grids = tuple(grid.fitted(bounds, _gain(draft, used, k, bounds)) for k, grid in enumerate(used))
+    description = {
+        "expression": given.text,
+        "grids": {name: grid.describe() for name, grid in given.grids.items()},
+    }
+    return Potential(Formula(draft.steps, draft.result, grids), description, len(bounds), grids)
+
+
+def _gain(formula: Formula, grids: list[Grid], k: int, bounds: np.ndarray) -> float:
+    """About how steeply the formula can change with the value of its k-th grid."""
+    x, values = scattered_points(bounds, 4096), []
+    trials = np.linspace(grids[k].values.min(), grids[k].values.max(), 5)
+    levels = [grid.typical_value for grid in grids]
+    for trial in trials:
+        values.append(formula.frozen([*levels[:k], trial, *levels[k + 1 :]])(x))
+    with np.errstate(all="ignore"):
+        slopes = np.abs(np.diff(values, axis=0)) / (trials[1] - trials[0])
+    return float(slopes[np.isfinite(slopes)].max(initial=0)) or 1.0
 
 
 def scattered_points(bounds: np.ndarray, count: int) -> np.ndarray:
