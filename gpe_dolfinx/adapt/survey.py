@@ -15,10 +15,12 @@ from ..fem.space import cell_corners
 from ..geometry.reference import lagrange
 from ..geometry.search import lattice, zoom
 from ..geometry.simplices import points_in_cells
+from ..model.grid import Grid
 from ..model.potentials import Potential, unbounded_below
 from ..model.problem import Problem
 from ..quadrature.rules import drawn_in
 from ..runtime import parallel
+from ..runtime.clock import overdue
 from ..runtime.errors import InputError
 from .refinement import refine_mesh
 
@@ -26,21 +28,26 @@ MAX_ADDED_CELLS = 500_000
 _SAMPLES = 2**20  # over the whole mesh, for a potential without a formula
 _MOST_PIECES = 50_000  # in the branch-and-bound search
 _BLOCK = 2000
+_MARGIN = 0.02  # by which a pole's measured order must stay below a critical one
 # These make no narrow feature of their own, or none that a few samples would miss.
 _PLAIN = ("+", "-", "*", "sin", "cos", "sqrt", "abs", "min", "max")
 
 
 def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
-    """The mesh, refined where it hides features. Refuses a V unbounded below. Collective."""
-    potential, comm = problem.potential, mesh.comm
+    """The mesh, refined where it hides features. Refuses a V that leaves the energy unbounded
+    below. Stops early if time is up. Collective."""
+    # Grids hide nothing: their quadrature knows where they vary.
+    potential, comm = problem.potential.without_data, mesh.comm
     corners = drawn_in(cell_corners(mesh))
     first_count = count = parallel.total(comm, len(corners))
     with parallel.together(comm):
-        _check_bounded_below(potential, cell_corners(mesh), problem.domain.bounds)
+        _check_poles(problem.potential, cell_corners(mesh), problem.domain.bounds)
     for _ in range(40):
         hiding = np.zeros(len(corners), dtype=bool)
         with parallel.together(comm):
             for first in range(0, len(corners), _BLOCK):
+                if overdue():
+                    break
                 block = slice(first, first + _BLOCK)
                 if potential.formula:
                     hiding[block] = _hiding_by_ranges(
@@ -48,7 +55,7 @@ def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
                     )
                 else:
                     hiding[block] = _hiding_by_samples(potential, corners[block], _SAMPLES / count)
-        if not parallel.anywhere(comm, hiding):
+        if parallel.anywhere(comm, overdue()) or not parallel.anywhere(comm, hiding):
             break
         mesh = refine_mesh(mesh, hiding)
         corners = drawn_in(cell_corners(mesh))
@@ -61,9 +68,10 @@ def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
     return mesh
 
 
-def _check_bounded_below(potential: Potential, corners: np.ndarray, bounds: np.ndarray) -> None:
-    """Zoom in on the lowest values. Those of a bounded V level off."""
-    if not len(corners):
+def _check_poles(potential: Potential, corners: np.ndarray, bounds: np.ndarray) -> None:
+    """Zoom in on the lowest values. Where V falls as −1/distance^α, the kinetic energy holds the
+    state up if α < 2; or if α < 1, where the poles fill a surface that divides space."""
+    if not len(corners) or isinstance(potential.function, Grid):
         return
     if formula := potential.formula:
         if formula.ranges(bounds[:, :1], bounds[:, 1:], [formula.result])[0] > -np.inf:
@@ -72,15 +80,31 @@ def _check_bounded_below(potential: Potential, corners: np.ndarray, bounds: np.n
         corners = corners[lows == -np.inf]
     centres = potential.sample(corners.mean(axis=1).T)
     corners = corners[np.argsort(centres)[:500]]
-    least, points = next(itertools.islice(zoom(potential.sample, corners), 40, None))
-    # On the way there, a pole or a logarithm drops by no less in each factor of 100.
-    ray = np.array([1, 1e-4, 1e-6, 1e-8, 1e-10])[:, None, None] * (corners.mean(axis=1) - points)
-    with np.errstate(invalid="ignore"):
+    points = next(itertools.islice(zoom(potential.sample, corners), 40, None))[1]
+    spokes = corners.mean(axis=1) - points
+    ray = np.array([1, 1e-4, 1e-6, 1e-8, 1e-10])[:, None, None] * spokes
+    with np.errstate(all="ignore"):
         drops = -np.diff(potential.sample((points + ray).transpose(2, 0, 1)), axis=0)
-        significant = drops[3] > 1e-3 * np.abs(drops).sum(axis=0) + 1e-10 * np.abs(least)
-        falling = significant & (drops[1] > 0) & (drops[2:] > drops[1:-1] / 2).all(axis=0)
-    if (falling := falling | (least == -np.inf)).any():
-        raise unbounded_below(points[falling][0].round(9) + 0.0)
+        significant = drops[3] > 1e-3 * np.abs(drops).sum(axis=0)
+        growth = np.minimum(drops[2] / drops[1], drops[3] / drops[2])
+        order = np.where(significant & (drops[1] > 0), np.log(growth) / np.log(100), 0)
+    fatal = (order > 2 - _MARGIN) | (drops[0] == np.inf) | (drops[1:] == np.inf).any(axis=0)
+    if (steep := (order > 1 - _MARGIN) & ~fatal).any():
+        fatal[steep] = _divides_space(potential, points[steep], spokes[steep])
+    if fatal.any():
+        raise unbounded_below(points[fatal][0].round(9) + 0.0)
+
+
+def _divides_space(potential: Potential, poles: np.ndarray, spokes: np.ndarray) -> np.ndarray:
+    """Whether lines that pass close by each pole run into poles too."""
+    dim, length = poles.shape[1], 1e-4 * np.linalg.norm(spokes, axis=1, keepdims=True)
+    beside = poles + length * np.sqrt([2, 3, 5])[:dim] / 10
+    found = np.zeros(len(poles), dtype=bool)
+    for direction in np.eye(dim):
+        ends = np.stack([beside - length * direction, beside + length * direction], axis=1)
+        least = next(itertools.islice(zoom(potential.sample, ends), 10, None))[0]
+        found |= least < -1e3 * np.abs(potential.sample(beside.T))
+    return found
 
 
 def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -118,7 +142,7 @@ def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray)
             open_ = ((low < floor[:, cells]) | (high > ceiling[:, cells])).any(axis=0) & ~hiding[
                 cells
             ]
-            if not open_.any():
+            if not open_.any() or overdue():
                 break
             # Along a jump that skirts a cell the pieces multiply without end; keep an even choice.
             kept = np.flatnonzero(open_)[:: 1 + open_.sum() * len(steps) // _MOST_PIECES]

@@ -23,7 +23,13 @@ _TYPOGRAPHY = str.maketrans(
 )
 _ALIASES = {"ln": "log"} | {"arc" + name[1:]: name for name in FUNCTIONS if name[1:4] in FUNCTIONS}
 _MODULES = ("np", "numpy", "math")
-_NUMPY_NAMES = {"minimum": "min", "maximum": "max", "absolute": "abs", "fabs": "abs", "pow": "power"}
+_NUMPY_NAMES = {
+    "minimum": "min",
+    "maximum": "max",
+    "absolute": "abs",
+    "fabs": "abs",
+    "pow": "power",
+}
 _COMPOSITES = {"heaviside": (1, 2), "sech": (1,), "hypot": (2, 3), "power": (2,)}  # and arities
 _MEANT = {"sine": "sin", "cosine": "cos", "sgn": "sign", "step": "heaviside", "theta": "heaviside"}
 _BINARY = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod"}
@@ -67,7 +73,9 @@ def parse(
         result = translator.translate(tree, depth=0)
     except InputError as error:
         raise InputError(f"cannot use the expression {brief(text)}: {error}") from None
-    return Formula(translator.builder.steps, result, [grids[name] for name in translator.used_grids])
+    return Formula(
+        translator.builder.steps, result, [grids[name] for name in translator.used_grids]
+    )
 
 
 def parse_number(text: str, parameters: Mapping[str, float] | None = None) -> float:

@@ -93,7 +93,7 @@ def _matlab(path: Path) -> Arrays:
 
 
 def _hdf5(path: Path) -> Arrays:
-    import h5py
+    import h5py  # type: ignore[import-untyped, unused-ignore]
 
     with h5py.File(path, "r") as file:
         names: list[str] = []

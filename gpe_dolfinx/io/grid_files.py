@@ -44,9 +44,28 @@ def _read(path: Path, name: str | None, has_extent: bool) -> _Samples:
         raise InputError("it is empty")
     numbers, named = read_table(text, path.name, name)
     # Without a header, a few long columns are coordinates and a value, and more are a matrix.
-    if named or (2 <= numbers.shape[1] <= 4 and len(numbers) > 1 and not has_extent):
-        return _arranged(numbers)
+    if named or 2 <= numbers.shape[1] <= 4:
+        try:
+            return _arranged(numbers)
+        except InputError:
+            if named or not has_extent:
+                raise
+    if _is_framed(numbers):
+        raise InputError(
+            "its first row and column look like coordinates, not values; remove them and give "
+            "extent, or save one row per point under the header x,y,V"
+        )
     return _Samples(np.squeeze(numbers))
+
+
+def _is_framed(matrix: np.ndarray) -> bool:
+    def is_axis(line: np.ndarray) -> bool:
+        steps = np.diff(line[1:])
+        return bool(np.ptp(steps) < 0.05 * np.abs(steps).min())
+
+    if min(matrix.shape) < 5 or not (is_axis(matrix[0]) and is_axis(matrix[:, 0])):
+        return False
+    return not (is_axis(matrix[1]) and is_axis(matrix[:, 1]))
 
 
 def _from_arrays(arrays: Arrays, name: str | None) -> _Samples:

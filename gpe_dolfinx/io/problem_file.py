@@ -158,7 +158,9 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
         if (version := whole_number("format", content.get("format", FORMAT), 1)) > FORMAT:
             raise InputError(f"it has format {version}, which needs a newer gpe_dolfinx")
         content["domain"] = _table(
-            "domain", content.get("domain", {}), ["box", "polygon", "holes", "mesh", "join", "cells"]
+            "domain",
+            content.get("domain", {}),
+            ["box", "polygon", "holes", "mesh", "join", "cells"],
         )
         content["solver"] = _table("solver", content.get("solver", {}), OPTION_NAMES)
         if "units" in content:

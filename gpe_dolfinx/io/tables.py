@@ -47,9 +47,10 @@ def read_table(text: str, source: str, value_name: str | None = None) -> Table:
     titles = [fields for line, fields in head if line < start and not _is_comment(fields)]
     first = next((fields for line, fields in head if line == start), None)
     if titles or first is None:
+        opening = delimiter.join(head[0][1]) if head else ""
         raise InputError(
             "it needs a header that names the coordinate columns x (y, z) and the potential's "
-            f"column V, or only numbers, but begins with {brief(text.strip().partition(chr(10))[0])}"
+            f"column V, or only numbers, but begins with {brief(opening)}"
         )
     return Table(_body(lines, start - 1, delimiter, [""] * len(first), range(len(first))), False)
 
@@ -122,7 +123,11 @@ def _body(
         raise InputError("it has no rows of numbers")
     needed = max(columns) + 1
     for line, fields in rows:
-        if len(fields) < needed and delimiter != " " and lines[line - skipped - 1].count(delimiter) >= needed - 1:
+        if (
+            len(fields) < needed
+            and delimiter != " "
+            and lines[line - skipped - 1].count(delimiter) >= needed - 1
+        ):
             raise InputError(f"line {line} has an empty cell")
         if not needed <= len(fields) <= len(names):
             hint = "; with decimal commas, separate columns by ';'" * (len(fields) > len(names))

@@ -41,7 +41,8 @@ class Band(NamedTuple):
 
 def bands(axes: Sequence[np.ndarray], values: np.ndarray) -> list[Band]:
     """From the finest scale to the coarsest."""
-    axes, result = list(axes), []
+    axes = list(axes)
+    result: list[Band] = []
     while not result or max(values.shape) >= _STENCIL:
         sums = _variance(axes, values)
         for k in range(values.ndim):

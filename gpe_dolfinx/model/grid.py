@@ -161,7 +161,9 @@ class Grid:
     def _spread(self, extent: np.ndarray) -> None:
         if len(extent) != self.values.ndim:
             raise InputError(f"extent needs {self.values.ndim} interval(s), not {len(extent)}")
-        self._place([np.linspace(a, b, n) for (a, b), n in zip(extent, self.values.shape, strict=True)])
+        self._place(
+            [np.linspace(a, b, n) for (a, b), n in zip(extent, self.values.shape, strict=True)]
+        )
 
     def _place(self, axes: list[np.ndarray]) -> None:
         shape, given = tuple(map(len, axes)), self.values.shape
@@ -179,7 +181,10 @@ class Grid:
     def _check_covers(self, bounds: np.ndarray) -> None:
         for name, axis, (low, high) in zip(AXES, self.axes, bounds, strict=False):
             slack = 1e-6 * (high - low)  # for coordinates that were printed with few digits
-            for gap, step in (axis[0] - low, axis[1] - axis[0]), (high - axis[-1], axis[-1] - axis[-2]):
+            for gap, step in (
+                (axis[0] - low, axis[1] - axis[0]),
+                (high - axis[-1], axis[-1] - axis[-2]),
+            ):
                 # A periodic grid lacks one step, and the centres of pixels half a step.
                 if gap > slack and min(abs(gap / step - 1), abs(gap / step - 0.5)) > 0.02:
                     raise InputError(

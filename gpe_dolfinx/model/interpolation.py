@@ -68,7 +68,7 @@ def monotone(axes: Axes, values: np.ndarray) -> Interpolant:
     except at an extremum whose curvature shows in the samples around it."""
 
     def slopes(axis: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        free = np.gradient(rows, axis, axis=0, edge_order=min(2, len(axis) - 1))
+        free = np.gradient(rows, axis, axis=0, edge_order=2 if len(axis) > 2 else 1)
         return _limited(axis, rows, free, witnesses=4)
 
     return _hermite(axes, values, slopes)

@@ -96,8 +96,8 @@ def format_point(point: np.ndarray) -> str:
 
 def unbounded_below(point: np.ndarray) -> InputError:
     return InputError(
-        f"the potential is unbounded below near {format_point(point)}; the flow's metric needs a "
-        "lower bound, so cut it off, as in max(V, -1000)"
+        f"the potential is unbounded below near {format_point(point)}, and falls too fast there "
+        "for the energy to have a least value; cut it off, as in max(V, -1000)"
     )
 
 

@@ -12,10 +12,20 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..geometry.reference import vertex_orders
+from ..runtime.clock import overdue
 from .jumps import PRECISION, Function, find_jumps, most_crossing_edges
 
 _INSET = PRECISION  # of the sentinels
 _BLOCK = 400_000  # numbers in the largest array
+
+
+class OutOfTime(Exception):
+    """Abandons an attempt at better integrals, which leaves the earlier ones and their errors."""
+
+
+def check_time() -> None:
+    if overdue():
+        raise OutOfTime
 
 
 class LineRule(NamedTuple):
@@ -188,6 +198,7 @@ class NestedRule:
         end: np.ndarray,
         tolerance: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        check_time()
         rule, length = self._rule, end - start
         t = start[:, None] + length[:, None] * rule.nodes
         inset = np.minimum(_INSET, 1e-4 * length)  # enough to be on the right side of a cut

@@ -1,0 +1,96 @@
+"""Projecting a function onto polynomials with one Gauss panel per collapsed axis of a simplex."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, reduce
+
+import numpy as np
+
+from ..geometry.reference import lagrange
+from ..geometry.simplices import points_in_cells
+from ..runtime.clock import overdue
+from .jumps import Function
+from .rules import collapse, drawn_in, legendre_at, line_rule
+
+_BLOCK = 50_000  # points at a time, to stay in the cache
+
+
+@dataclass
+class Projection:
+    values: np.ndarray  # (cell, node of P_2p)
+    lowest: np.ndarray  # the smallest sample of V in each cell
+    error: np.ndarray  # of the cell's integrals of V, per unit volume
+    roughness: np.ndarray  # the mean of (V − V_h)² in the cell
+
+
+def _tensor_product(factors: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.kron, factors) if factors else np.ones(1)
+
+
+class TensorRule:
+    """One panel on each axis, as matrices that act on all of a cell's samples."""
+
+    def __init__(self, dim: int, degree: int) -> None:
+        # An even count keeps the nodes off a singularity at the centre.
+        self.line = line = line_rule(degree + (4 if dim < 3 else 2))
+        element = lagrange(dim, degree)
+        grid = np.meshgrid(*[line.nodes] * dim, indexing="ij")
+        self.points = np.stack(collapse(list(grid)), axis=-1).reshape(-1, dim + 1)
+        weights = [line.weights * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim)]
+        self.mean = _tensor_product(weights) * math.factorial(dim)
+        self.basis = element.at(self.points)
+        # The basis is a combination of Legendre products, which the Gauss nodes determine.
+        polynomials = legendre_at(line.nodes, degree)
+        expansion = (polynomials * line.weights[:, None] * (2 * np.arange(degree + 1) + 1)).T
+        in_legendre = self.basis.reshape(*grid[0].shape, -1)
+        for axis in range(dim):
+            in_legendre = np.moveaxis(np.tensordot(expansion, in_legendre, (1, axis)), 0, axis)
+        inverse = np.linalg.inv(element.mass)
+        self.from_moments = in_legendre.reshape(-1, element.size) @ inverse
+        self.from_samples = (self.basis * self.mean[:, None] / math.factorial(dim)) @ inverse
+        self.dim = dim
+        # A line of sentinels speaks for the strip along the boundary, and so for the vertices.
+        gaps = np.maximum(line.weights, line.nodes[1])
+        strips = [gaps * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim)]
+        self._across = [_tensor_product(strips[:k] + strips[k + 1 :]) for k in range(dim)]
+
+    def error(self, samples: np.ndarray) -> np.ndarray:
+        """The mean misfit at the sentinels, over all lines along all axes."""
+        count, error = len(self.line.nodes), np.zeros(len(samples))
+        for axis, across in enumerate(self._across):
+            lines = samples.reshape(-1, count, count ** (self.dim - 1 - axis)).transpose(0, 2, 1)
+            misfits = np.abs(lines.reshape(-1, count) @ self.line.misfits.T)
+            error += misfits.reshape(len(samples), -1) @ np.repeat(across, 2)
+        return math.factorial(self.dim) * error
+
+
+@cache
+def tensor_rule(dim: int, degree: int) -> TensorRule:
+    return TensorRule(dim, degree)
+
+
+def one_panel(function: Function, corners: np.ndarray, degree: int) -> Projection:
+    """Once time is up, the remaining cells get a cheap interpolant and a large error."""
+    element, rule = lagrange(corners.shape[2], degree), tensor_rule(corners.shape[2], degree)
+    result = Projection(np.empty((len(corners), element.size)), *np.zeros((3, len(corners))))
+    for block in blocks(len(corners), len(rule.points)):
+        if overdue():
+            inner = 0.98 * element.nodes + 0.02 / (rule.dim + 1)  # clear of poles at vertices
+            result.values[block] = values = function(points_in_cells(corners[block], inner))
+            result.lowest[block], result.error[block] = values.min(axis=1), np.ptp(values, axis=1)
+            continue
+        samples = function(points_in_cells(drawn_in(corners[block]), rule.points))
+        result.lowest[block] = samples.min(axis=1)
+        # Without its mean, a large V leaves no round-off in the higher coefficients.
+        mean = (samples @ rule.mean)[:, None]
+        samples = samples - mean
+        values = samples @ rule.from_samples
+        result.values[block] = values + mean
+        result.error[block] = np.maximum(rule.error(samples) - 1e-14 * np.abs(mean[:, 0]), 0)
+        result.roughness[block] = (samples - values @ rule.basis.T) ** 2 @ rule.mean
+    return result
+
+
+def blocks(count: int, width: int) -> list[slice]:
+    step = max(1, _BLOCK // width)
+    return [slice(first, first + step) for first in range(0, count, step)]
