@@ -80,15 +80,19 @@ def _check_poles(potential: Potential, corners: np.ndarray, bounds: np.ndarray) 
         corners = corners[lows == -np.inf]
     centres = potential.sample(corners.mean(axis=1).T)
     corners = corners[np.argsort(centres)[:500]]
-    points = next(itertools.islice(zoom(potential.sample, corners), 40, None))[1]
-    spokes = corners.mean(axis=1) - points
+    least, points = next(itertools.islice(zoom(potential.sample, corners), 40, None))
+    # Both ways, since V may fall on one side of a pole and rise on the other.
+    spokes = np.concatenate([sign * (corners.mean(axis=1) - points) for sign in (1, -1)])
+    least, points = np.tile(least, 2), np.tile(points, (2, 1))
     ray = np.array([1, 1e-4, 1e-6, 1e-8, 1e-10])[:, None, None] * spokes
+    values = potential.sample((points + ray).transpose(2, 0, 1))
     with np.errstate(all="ignore"):
-        drops = -np.diff(potential.sample((points + ray).transpose(2, 0, 1)), axis=0)
-        significant = drops[3] > 1e-3 * np.abs(drops).sum(axis=0)
+        # What lies below a cell's least value lies outside it, and perhaps outside the domain.
+        drops = -np.diff(np.where(values < least, np.nan, values), axis=0)
+        significant = drops[3] > 1e-3 * np.nansum(np.abs(drops), axis=0) + 1e-10 * np.abs(values[4])
         growth = np.minimum(drops[2] / drops[1], drops[3] / drops[2])
         order = np.where(significant & (drops[1] > 0), np.log(growth) / np.log(100), 0)
-    fatal = (order > 2 - _MARGIN) | (drops[0] == np.inf) | (drops[1:] == np.inf).any(axis=0)
+    fatal = (order > 2 - _MARGIN) | (values[1:] == -np.inf).any(axis=0) & (least == -np.inf)
     if (steep := (order > 1 - _MARGIN) & ~fatal).any():
         fatal[steep] = _divides_space(potential, points[steep], spokes[steep])
     if fatal.any():

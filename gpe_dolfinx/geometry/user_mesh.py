@@ -6,45 +6,68 @@ from typing import Any
 import numpy as np
 
 from ..runtime import parallel
-from ..runtime.compat import CELL_NAMES, geometry_dofmap
+from ..runtime.compat import geometry_dofmap
 from ..runtime.errors import InputError
-from .domains import Domain, check_first_mesh_size, checked_bounds
+from .domains import MAX_FIRST_CELLS, Domain, check_first_mesh_size, checked_bounds
+from .seams import place
 from .simplices import degenerate_cells
+from .triangulation import Triangulation
 
 logger = logging.getLogger(__name__)
+
+# DOLFINx numbers corners row by row; these are the orders that go round each face.
+_CORNERS = {
+    "quadrilateral": [0, 1, 3, 2],
+    "pyramid": [0, 1, 3, 2, 4],
+    "prism": [0, 1, 2, 3, 4, 5],
+    "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
+}
 
 
 def mesh_arrays(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     """This rank's own vertices, and its own cells in terms of global vertex numbers."""
     dim, nodes = mesh.topology.dim, mesh.geometry.index_map()
-    cells = geometry_dofmap(mesh)[: mesh.topology.index_map(dim).size_local, : dim + 1]
+    corners = _CORNERS.get(mesh.topology.cell_type.name, slice(dim + 1))
+    cells = geometry_dofmap(mesh)[: mesh.topology.index_map(dim).size_local, corners]
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
     return mesh.geometry.x[: nodes.size_local, :dim], numbers[cells]
 
 
 class UserMesh(Domain):
-    """Creating one is collective, and `triangulate` gives this rank's share."""
+    """Creating one is collective, and `triangulate` gives this rank's share.
+
+    Attributes:
+        rebuilt: Whether cells had to be split or parts joined, so that they are not `mesh`'s own.
+        connected: Whether it is known to be in one piece.
+        warnings: What may make this another domain than the one that was meant.
+    """
 
     def __init__(self, mesh: Any) -> None:
         comm, dim, name = mesh.comm, mesh.topology.dim, mesh.topology.cell_type.name
-        if name not in CELL_NAMES.values():
-            raise InputError(f"the mesh must be made of simplices, not of {name} cells")
         cell_map = mesh.topology.index_map(dim)
         if cell_map.size_global == 0:
             raise InputError("the domain is empty: the mesh has no cells")
         check_first_mesh_size(cell_map.size_global / comm.size)
         nodes = geometry_dofmap(mesh)[: cell_map.size_local]
-        if nodes.shape[1] > dim + 1 and comm.rank == 0:
+        count = len(_CORNERS.get(name, range(dim + 1)))
+        if nodes.shape[1] > count and comm.rank == 0:
             logger.warning("the mesh is of higher order; its cells are straightened")
-        corners = mesh.geometry.x[nodes[:, : dim + 1]].astype(float)
+        corners = mesh.geometry.x[nodes[:, :count]].astype(float)
         low = np.array([parallel.smallest(comm, corners[..., k]) for k in range(3)])
         high = np.array([parallel.largest(comm, corners[..., k]) for k in range(3)])
         if ((high - low)[dim:] > 1e-10 * (high - low).max()).any():
             raise InputError(f"the {dim}D mesh must be flat and lie along the first {dim} axes")
         corners = corners[..., :dim]
-        if flat := parallel.total(comm, degenerate_cells(corners)):
+        if count == dim + 1 and (flat := parallel.total(comm, degenerate_cells(corners))):
             raise InputError(f"{flat:.0f} cell(s) of the mesh are degenerate")
-        self.mesh = mesh
+        self.mesh, self.rebuilt, self.connected = mesh, False, False
+        self.warnings: list[str] = []
+        if cell_map.size_global <= MAX_FIRST_CELLS or count > dim + 1:
+            self._inspect()
+        else:
+            self.warnings.append("the mesh is too large to be checked for seams and overlaps")
+        if self.rebuilt:
+            corners = self._share[0][self._share[1]]
         self.bounds = checked_bounds(np.stack([low, high])[:, :dim])
         # The volume and its first two moments tell domains apart on any number of ranks.
         volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
@@ -52,8 +75,31 @@ class UserMesh(Domain):
         powers = [np.ones((len(x), 1)), x.sum(axis=1), x.sum(axis=1) ** 2 + (x**2).sum(axis=1)]
         self._moments = parallel.summed(comm, volumes @ np.concatenate(powers, axis=1))
 
+    def _inspect(self) -> None:
+        """Seams may run between ranks, so rank 0 looks at the whole mesh."""
+        comm, dim = self.mesh.comm, self.mesh.topology.dim
+        shares = comm.gather(mesh_arrays(self.mesh))
+        self._share = np.empty((0, dim)), np.empty((0, dim + 1), dtype=np.int64)
+
+        def findings() -> tuple[bool, bool, list[str]]:
+            points, cells = map(np.concatenate, zip(*shares, strict=True))
+            whole = Triangulation(points, [cells], dim, "the mesh", join=False)
+            rebuilt = cells.shape[1] > dim + 1
+            if whole.inner_wall is not None and whole.connected:
+                whole.warnings.append(
+                    f"the mesh has a slit or an open seam near {place(whole.inner_wall)}, which is "
+                    "solved as a wall"
+                )
+            elif whole.inner_wall is not None:
+                whole, rebuilt = Triangulation(points, [cells], dim, "the mesh"), True
+            if rebuilt:
+                self._share = whole.triangulate()
+            return rebuilt, whole.connected, whole.warnings
+
+        self.rebuilt, self.connected, self.warnings = parallel.on_root(comm, findings)
+
     def triangulate(self) -> tuple[np.ndarray, np.ndarray]:
-        return mesh_arrays(self.mesh)
+        return self._share if self.rebuilt else mesh_arrays(self.mesh)
 
     def describe(self) -> dict[str, Any]:
         return {"dolfinx_mesh": self.mesh.name, "bounds": self.bounds.tolist()}

@@ -41,7 +41,8 @@ def integrate_barriers(
         size = np.linalg.norm(np.ptp(turned, axis=1), axis=1)
         result.values[found[:, None], element.node_orders[order]] = panel.values
         # A weak barrier g/r² costs √g, not g, since it has to bring u down to zero.
-        result.error[found] = _DOUBTED_SHARE * (mean - panel.lowest) + 2 * np.sqrt(height) / size
+        weak = 2 * np.sqrt(height) / size / (1 + 4 * height * size**2)
+        result.error[found] = _DOUBTED_SHARE * (mean - panel.lowest) + weak
         result.roughness[found], flags[found] = 0, True
     return flags
 
