@@ -137,16 +137,19 @@ def _body(
 
 def _tidy_body(lines: list[str], delimiter: str, width: int) -> np.ndarray | None:
     """The numbers at NumPy's speed; None if anything in them needs a closer look."""
-    text = "\n".join(lines)
-    commas = delimiter != "," and "," in text
-    if (commas and "." in text) or not re.search(r"\d", text):
+    # Should the rows between be spelt otherwise, NumPy fails on them.
+    ends = "\n".join(lines[:_HEAD] + lines[-_HEAD:])
+    commas = delimiter != "," and "," in ends
+    marked = re.findall(r"[^\s;|]*[.,][^\s;|]*", ends) if commas or delimiter == ";" else []
+    if not re.search(r"\d", ends) or (commas and any("." in line for line in lines)):
         return None
-    if commas or delimiter == ";":  # where 1,234 and 1.234 are in doubt
-        sample = re.findall(r"[^\s;|]*[.,][^\s;|]*", text[:10_000] + " " + text[-10_000:])
-        if ("," in text or "." in text) and all(re.fullmatch(_GROUPED, field) for field in sample):
-            return None
-    if commas or "d" in text or "D" in text:
-        lines = text.translate(str.maketrans("dD,", "ee." if commas else "ee,")).split("\n")
+    if (commas or delimiter == ";") and all(re.fullmatch(_GROUPED, field) for field in marked):
+        return None  # 1,234 and 1.234 are in doubt
+    if commas or re.search("[dD]", ends):
+        spelling = str.maketrans("dD,", "ee." if commas else "ee,")
+        lines = "\n".join(lines).translate(spelling).split("\n")
+    if ends.strip().endswith(delimiter):
+        lines = [line.rstrip().removesuffix(delimiter) for line in lines]
     try:
         separator = None if delimiter == " " else delimiter
         numbers = np.loadtxt(lines, delimiter=separator, comments=None, quotechar='"', ndmin=2)

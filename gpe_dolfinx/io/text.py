@@ -45,9 +45,10 @@ def decode(data: bytes) -> str:
         if encoding:
             raise InputError("it is not a text file; save it as UTF-8") from None
         text = data.decode("cp1252", errors="replace")
-    return (
-        text.strip("\ufeff\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    )
+    text = text.strip("\ufeff\x1a")
+    if "\r" not in text:
+        return text
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def plain(text: str) -> str:

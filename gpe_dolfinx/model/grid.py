@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 # By dimension: the share of the energy's scatter from noise that a run resolves within a minute,
 # and the loosest tolerance that any data get.
 _SCATTER_SHARE = {1: 1e-4, 2: 0.01, 3: 3.0}
-_LOOSEST = {1: 1e-6, 2: 1e-3, 3: 1e-2}
+_LOOSEST = {1: 1e-6, 2: 1e-3, 3: 3e-2}
 _TYPICAL_WIDTH = 12  # of a domain whose energies are of the order of 1
 
 

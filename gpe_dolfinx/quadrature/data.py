@@ -92,7 +92,7 @@ class _Cells:
             self._burden = np.zeros_like(self.coefficients)
         # u² is smooth, so the higher a mode, the less of it there is.
         sizes = [math.comb(k + dim, dim) for k in range(degree + 1)]
-        self._importance = 2.0 ** (1 - np.searchsorted(sizes, np.arange(sizes[-1]), "right"))
+        self._importance = 0.5 ** np.searchsorted(sizes, np.arange(sizes[-1]), "right")
 
     def effective_roughness(self) -> np.ndarray:
         """The mean of (V − V_h)², with fine grain counted by its share in H⁻¹."""

@@ -1,7 +1,8 @@
 """Cells that touch a barrier such as 1/x², whose integral diverges although that of V·u² does not.
 
-No adaptive rule can converge there. One Gauss panel, collapsed at the pole, is exact for the part
-of u that vanishes at the pole, and makes the rest ever dearer as the cell shrinks.
+No adaptive rule can converge there, and a projection of V would swing far below zero. So V_h is the
+square of a projection of √V, from one Gauss panel collapsed at the pole. Its error is a part of the
+cell's potential energy, and vanishes with it under refinement.
 """
 
 import itertools
@@ -13,10 +14,11 @@ from ..geometry.reference import lagrange, vertex_orders
 from ..geometry.simplices import points_in_cells
 from ..model.potentials import Potential
 from ..runtime.clock import overdue
-from .tensor import Projection, blocks, one_panel
+from .rules import drawn_in
+from .tensor import Projection, blocks, tensor_rule
 
 _APPROACH = np.array([1e-3, 1e-5, 1e-7])  # fractions of the way from a face to the cell's centre
-_DOUBTED_SHARE = 0.02  # of the rule's mean of V, which the points next to the pole inflate
+_DOUBTED_SHARE = 0.02  # of the mean of V_h, which its peak at the pole inflates
 
 
 def integrate_barriers(
@@ -35,16 +37,24 @@ def integrate_barriers(
         # The cube collapses at vertex 1, then 2, then 3.
         order = (at_pole[touching][:, orders] @ np.roll(np.arange(dim, -1, -1), 1)).argmax(axis=1)
         turned = np.take_along_axis(corners[found], orders[order, :, None], axis=1)
-        panel = one_panel(potential, turned, degree)
-        mean = panel.values @ element.mass.sum(axis=1) / element.mass.sum()
-        height = np.maximum(potential(turned.mean(axis=1).T) - panel.lowest, 0)
+        values, lowest = _squared_root(potential, turned, degree), result.lowest[found]
+        mean = values @ element.mass.sum(axis=1) / element.mass.sum()
+        height = np.maximum(potential(turned.mean(axis=1).T) - lowest, 0)
         size = np.linalg.norm(np.ptp(turned, axis=1), axis=1)
-        result.values[found[:, None], element.node_orders[order]] = panel.values
+        result.values[found[:, None], element.node_orders[order]] = values
         # A weak barrier g/r² costs √g, not g, since it has to bring u down to zero.
         weak = 2 * np.sqrt(height) / size / (1 + 4 * height * size**2)
-        result.error[found] = _DOUBTED_SHARE * (mean - panel.lowest) + weak
+        result.error[found] = _DOUBTED_SHARE * np.abs(mean - lowest) + weak
         result.roughness[found], flags[found] = 0, True
     return flags
+
+
+def _squared_root(potential: Potential, corners: np.ndarray, degree: int) -> np.ndarray:
+    dim, rule = potential.dim, tensor_rule(potential.dim, degree // 2)
+    samples = potential(points_in_cells(drawn_in(corners), rule.points))
+    floor = np.minimum(samples.min(axis=1, keepdims=True), 0)
+    root = np.sqrt(samples - floor) @ rule.from_samples
+    return (root @ lagrange(dim, degree // 2).at(lagrange(dim, degree).nodes).T) ** 2 + floor
 
 
 @cache
