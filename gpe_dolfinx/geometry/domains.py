@@ -4,26 +4,76 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.errors import InputError, as_list, finite_number, whole_number
+from .symmetry import Symmetry
 
 MAX_FIRST_CELLS = 2_000_000
+FARTHEST = 2.0**20  # from the origin, that free space is searched
 DEFAULT_CELLS = {1: 16, 2: 8, 3: 4}
 
 
+class Cells(NamedTuple):
+    """A mesh as arrays."""
+
+    vertices: np.ndarray
+    simplices: np.ndarray
+    maps: np.ndarray  # (cell, node, dim): their Lagrange nodes; none if all are straight
+
+
+def straight_cells(vertices: np.ndarray, simplices: np.ndarray) -> Cells:
+    return Cells(vertices, simplices, np.empty((len(simplices), 0, vertices.shape[1])))
+
+
+def reflected(cells: Cells, axis: int, on_plane: np.ndarray) -> Cells:
+    """The cells, followed by their mirror images. `on_plane` flags each cell's vertices.
+
+    Vertex i becomes 2i and its image 2i + 1, so ranks can do this each for their share.
+    """
+    sign = np.where(np.arange(cells.vertices.shape[1]) == axis, -1, 1)
+    vertices = np.stack([cells.vertices, sign * cells.vertices + 0.0], axis=1).reshape(
+        -1, len(sign)
+    )
+    simplices = np.concatenate([2 * cells.simplices, 2 * cells.simplices + ~on_plane])
+    return Cells(vertices, simplices, np.concatenate([cells.maps, sign * cells.maps]))
+
+
 class Domain(ABC):
+    """Attributes:
+    mirrors: The axes in which it is symmetric, and can be cut in half.
+    is_round: Whether it is symmetric about the z axis.
+    warnings: What a run's record should say about it.
+    """
+
     bounds: np.ndarray  # (dim, 2)
+    mirrors: tuple[int, ...] = ()
+    is_round = False
+    connected = True
+    warnings: Sequence[str] = ()
 
     @property
     def dim(self) -> int:
         return len(self.bounds)
 
+    @property
+    def typical_bounds(self) -> np.ndarray:
+        """A box in which to take samples of a function."""
+        return self.bounds
+
     @abstractmethod
+    def first_cells(self, symmetry: Symmetry) -> Cells:
+        """The first mesh of the part that `symmetry` leaves."""
+
     def triangulate(self) -> tuple[np.ndarray, np.ndarray]:
-        """The vertices and cells of the first mesh."""
+        """The vertices and straight cells of the whole domain's first mesh."""
+        return self.first_cells(Symmetry(self.dim))[:2]
+
+    def wall_error(self, symmetry: Symmetry) -> float:
+        """About how far the mesh's wall strays from the true one."""
+        return 0.0
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -65,6 +115,13 @@ def as_pairs(name: str, value: Any) -> np.ndarray:
     return np.reshape(numbers, (-1, 2))
 
 
+def default_cells(sides: np.ndarray) -> list[int]:
+    """Counts that make a box's cells close to cubes, since refinement keeps their shape."""
+    width = min(math.prod(sides) ** (1 / len(sides)) / DEFAULT_CELLS[len(sides)], sides.min() / 2)
+    most = 2048 if len(sides) == 2 else 32
+    return [min(2 * round(side / width / 2), most) for side in sides]
+
+
 class Box(Domain):
     def __init__(self, intervals: Any, cells: int | Sequence[int] | None = None) -> None:
         ends = as_pairs("the box", intervals)
@@ -74,30 +131,28 @@ class Box(Domain):
             if low >= high:
                 raise InputError(f"the domain is empty: the interval ({low:g}, {high:g}) must rise")
         self.bounds = checked_bounds(ends.T)
-        counts: Any = self._default_cells() if cells is None else cells
+        self.mirrors = tuple(np.flatnonzero(self.bounds.sum(axis=1) == 0).tolist())
+        self.has_default_cells = cells is None
+        counts: Any = default_cells(np.ptp(self.bounds, axis=1)) if cells is None else cells
         counts = [counts] * self.dim if np.isscalar(counts) else as_list("cells", counts)
         if len(counts) != self.dim:
             raise InputError(f"cells must be one number or {self.dim}, not {len(counts)}")
         self.cells = [whole_number("cells", count, 1) for count in counts]
         check_first_mesh_size(math.prod(map(float, self.cells)) * math.factorial(self.dim))
 
-    def _default_cells(self) -> list[int]:
-        """Cells that are close to cubes, since refinement keeps their shape."""
-        sides = self.bounds[:, 1] - self.bounds[:, 0]
-        width = min(math.prod(sides) ** (1 / self.dim) / DEFAULT_CELLS[self.dim], sides.min() / 2)
-        most = 2048 if self.dim == 2 else 32
-        return [min(2 * round(side / width / 2), most) for side in sides]
-
-    def triangulate(self) -> tuple[np.ndarray, np.ndarray]:
-        axes = [np.linspace(a, b, n + 1) for (a, b), n in zip(self.bounds, self.cells, strict=True)]
+    def first_cells(self, symmetry: Symmetry) -> Cells:
+        dim, bounds = len(symmetry.axes), symmetry.cut(self.bounds)
+        counts = [self.cells[axis] for axis in symmetry.axes]
+        counts = [(n + 1) // 2 if k in symmetry.planes else n for k, n in enumerate(counts)]
+        axes = [np.linspace(a, b, n + 1) for (a, b), n in zip(bounds, counts, strict=True)]
         vertices = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        numbers = np.arange(vertices.size // self.dim).reshape(vertices.shape[:-1])
-        origins = numbers[(slice(-1),) * self.dim].ravel()
+        numbers = np.arange(vertices.size // dim).reshape(vertices.shape[:-1])
+        origins = numbers[(slice(-1),) * dim].ravel()
         # Kuhn's simplices: one for each path along edges to the opposite corner of a brick.
         strides = [stride // numbers.itemsize for stride in numbers.strides]
         paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
         cells = origins[:, None, None] + paths
-        return vertices.reshape(-1, self.dim), cells.reshape(-1, self.dim + 1)
+        return straight_cells(vertices.reshape(-1, dim), cells.reshape(-1, dim + 1))
 
     def describe(self) -> dict[str, Any]:
         return {"box": self.bounds.tolist(), "cells": self.cells}
@@ -112,3 +167,28 @@ def box(*intervals: Sequence[float], cells: int | Sequence[int] | None = None) -
     ):
         raise InputError("give each interval as an argument of its own: box((-6, 6), (-6, 6))")
     return Box(intervals, cells)
+
+
+class FreeSpace(Domain):
+    """The solver meshes a box in it, which it fits to the cloud."""
+
+    def __init__(self, dim: Any) -> None:
+        if (dim := whole_number("the dimension of free space", dim, 1)) > 3:
+            raise InputError(f"free space has 1 to 3 dimensions, not {dim}")
+        self.bounds = np.tile([-FARTHEST, FARTHEST], (dim, 1))
+        self.mirrors, self.is_round = tuple(range(dim)), dim > 1
+
+    @property
+    def typical_bounds(self) -> np.ndarray:
+        return 8 * np.sign(self.bounds)
+
+    def first_cells(self, symmetry: Symmetry) -> Cells:
+        return Box(self.typical_bounds).first_cells(symmetry)
+
+    def describe(self) -> dict[str, Any]:
+        return {"free": self.dim}
+
+
+def free_space(dim: int) -> Domain:
+    """All of space, in one to three dimensions."""
+    return FreeSpace(dim)

@@ -7,7 +7,16 @@ import numpy as np
 import shapely
 
 from ..runtime.errors import InputError, as_list, whole_number
-from .domains import DEFAULT_CELLS, Domain, as_pairs, check_first_mesh_size, checked_bounds
+from .domains import (
+    DEFAULT_CELLS,
+    Cells,
+    Domain,
+    as_pairs,
+    check_first_mesh_size,
+    checked_bounds,
+    straight_cells,
+)
+from .symmetry import Symmetry
 
 _QUALITY_ROUNDS = 12
 _RECOVERY_ROUNDS = 40
@@ -31,13 +40,32 @@ class Polygon(Domain):
                 + shapely.is_valid_reason(self.shape)
             )
         self.bounds = checked_bounds(self.rings[0])
+        self.mirrors = self._mirrors()
 
     def describe(self) -> dict[str, Any]:
         outline, *holes = (ring.tolist() for ring in self.rings)
         return {"polygon": outline, "holes": holes, "cells": self.cells}
 
-    def triangulate(self) -> tuple[np.ndarray, np.ndarray]:
-        width = float(np.ptp(self.bounds, axis=1).max()) / self.cells
+    def _part(self, mirrors: Sequence[int]) -> Any:
+        low, high = Symmetry(2, tuple(mirrors)).cut(self.bounds).T
+        return self.shape.intersection(shapely.box(*low, *high))
+
+    def _mirrors(self) -> tuple[int, ...]:
+        signs = np.array([[-1, 1], [1, -1]])
+        images = (shapely.transform(self.shape, sign.__mul__) for sign in signs)
+        axes = tuple(axis for axis, image in enumerate(images) if image.equals(self.shape))
+        parts = [self._part(chosen) for chosen in (axes, axes[:1], axes[1:])]
+        return axes if all(part.geom_type == "Polygon" for part in parts) else ()
+
+    def first_cells(self, symmetry: Symmetry) -> Cells:
+        whole = self
+        if symmetry.mirrors:
+            part = self._part(symmetry.mirrors)
+            holes = [np.array(hole.coords) for hole in part.interiors]
+            whole = Polygon(np.array(part.exterior.coords), holes)
+        return straight_cells(*whole._meshed(np.ptp(self.bounds, axis=1).max() / self.cells))
+
+    def _meshed(self, width: float) -> tuple[np.ndarray, np.ndarray]:
         shapely.prepare(self.shape)
         walls = np.concatenate([_segments(ring, width) for ring in self.rings])
         inner = self._lattice(width)

@@ -1,6 +1,7 @@
 """Lagrange elements on the reference simplex, and the tables that the kernels read."""
 
 import itertools
+import math
 from functools import cache, cached_property
 
 import basix
@@ -26,7 +27,8 @@ class Lagrange:
         self.nodes = barycentric(self._element.points)
         self.size = len(self.nodes)
         self.interior = len(self._element.entity_dofs[dim][0])
-        self.facet_nodes = np.array(self._element.entity_closure_dofs[dim - 1])
+        facets = self._element.entity_closure_dofs[dim - 1]
+        self.facet_nodes = np.array(facets[::-1] if dim == 1 else facets)  # opposite each vertex
 
     def ufl(self, components: int = 1) -> basix.ufl._ElementBase:
         return basix.ufl.element(
@@ -39,12 +41,13 @@ class Lagrange:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The basis, of shape (point, function), at points in barycentric coordinates."""
-        return self._tabulate(0, points)[0]
+        return self.tabulate(0, points)[0]
 
     def derivatives_at(self, points: np.ndarray) -> np.ndarray:
-        return self._tabulate(1, points)[1:]
+        return self.tabulate(1, points)[1:]
 
-    def _tabulate(self, order: int, points: np.ndarray) -> np.ndarray:
+    def tabulate(self, order: int, points: np.ndarray) -> np.ndarray:
+        """The basis and, for `order` 1, its derivatives along the edges from vertex 0."""
         if not len(points):  # on which Debian's Basix aborts
             return np.empty((1 + order * self.dim, 0, self.size))
         return self._element.tabulate(order, np.ascontiguousarray(points[:, 1:]))[..., 0]
@@ -76,6 +79,11 @@ def lagrange(dim: int, degree: int) -> Lagrange:
     return Lagrange(dim, degree)
 
 
+def degree_with(dim: int, nodes: int) -> int:
+    """Of the element with this many nodes; 0 for none."""
+    return next(p for p in itertools.count() if math.comb(p + dim, dim) >= nodes)
+
+
 @cache
 def vertex_orders(dim: int) -> np.ndarray:
     return np.array(list(itertools.permutations(range(dim + 1))), dtype=np.int32)
@@ -84,26 +92,3 @@ def vertex_orders(dim: int) -> np.ndarray:
 def midpoints(ends: np.ndarray) -> np.ndarray:
     """Barycentric corners of a part of a cell, each midway between a pair of the cell's own."""
     return np.eye(len(ends))[ends].mean(axis=1)
-
-
-def kernel_tables(dim: int, degree: int) -> dict[str, np.ndarray]:
-    """The fields of `Tables` in c/simplex.h."""
-    element, products = lagrange(dim, degree), lagrange(dim, 2 * degree)
-    points, weights = basix.make_quadrature(
-        element.cell, 2 * degree, basix.QuadratureType.gauss_jacobi
-    )
-    orthonormal = basix.tabulate_polynomials(
-        basix.PolynomialType.legendre, element.cell, degree - 1, points
-    )
-    gradient = (orthonormal * weights) @ element.derivatives_at(barycentric(points))
-    stiffness = [gradient[k].T @ gradient[m] for k in range(dim) for m in range(k + 1)]
-    halves = [0.5 if k == m else 1.0 for k in range(dim) for m in range(k + 1)]
-    return {
-        "basis": element.at(products.nodes).T,
-        "mass": products.mass,
-        "weights": products.mass.sum(axis=1),
-        "gradient": gradient,
-        "stiffness": np.stack([h * (s + s.T) for h, s in zip(halves, stiffness, strict=True)], -1),
-        "derivative": element.derivatives_at(element.nodes),
-        "nodes": element.nodes,
-    }

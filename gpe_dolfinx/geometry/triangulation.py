@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import InputError
-from .domains import Domain, check_first_mesh_size, checked_bounds
-from .reference import lagrange
+from .domains import Cells, Domain, check_first_mesh_size, checked_bounds
+from .reference import degree_with, lagrange
 from .seams import Walls, coinciding, components, place
-from .simplices import degenerate_cells
+from .simplices import degenerate_cells, is_bent, tangled_cells
 from .splitting import split
+from .symmetry import Symmetry
 
 logger = logging.getLogger(__name__)
+
+STRAIGHT = 1e-10  # of the coordinates: a smaller bend is round-off in the user's numbers
 
 
 class Triangulation(Domain):
@@ -24,11 +27,9 @@ class Triangulation(Domain):
     Args:
         blocks: For each shape of cell, rows of its corners' numbers.
         join: Whether nodes at one place become one. None joins them too, but warns of a slit.
-        nodes: For one block of simplices of higher order, what `curved_nodes` describes.
+        nodes: For one block of simplices of higher order, the places of each cell's Lagrange nodes.
 
     Attributes:
-        curved_nodes: None if all cells are straight. Otherwise their nodes' places, with the shape
-            (cell, node, dim), in the order of `lagrange(dim, order).lattice`.
         connected: Whether every cell can be reached from every other across facets.
         inner_wall: A point at which a wall has cells on both sides, as `join=False` allows.
         warnings: What may make this another domain than the one that was meant.
@@ -63,9 +64,10 @@ class Triangulation(Domain):
                 f"{flat.sum()} cell(s) are degenerate, such as {corners[flat][0].tolist()}"
             )
         self.bounds = checked_bounds(self.vertices)
-        self.curved_nodes = None
+        self._maps = np.empty((len(corners), 0, dim))
         if nodes is not None:
-            self.curved_nodes = _if_curved(nodes[kept, :, :dim], np.argsort(cells[kept]), corners)
+            self._maps = _as_maps(nodes[kept, :, :dim], np.argsort(cells[kept]), corners)
+            self.bounds = checked_bounds(np.vstack([self.vertices, *self._maps]))
         self._check_walls(join)
 
     def _joined(
@@ -114,15 +116,16 @@ class Triangulation(Domain):
                 f"them; one lies at {place(self.vertices[smallest[0]].mean(axis=0))}"
             )
 
-    def triangulate(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.vertices, self.cells
+    def first_cells(self, symmetry: Symmetry) -> Cells:
+        return Cells(self.vertices, self.cells, self._maps)
 
     def describe(self) -> dict[str, Any]:
         return {"mesh": self.source} | ({} if self.inner_wall is None else {"join": False})
 
     def identity(self) -> Any:
         data = (self.vertices + 0.0).tobytes() + self.cells.astype("<i8").tobytes()
-        return {"mesh": hashlib.sha256(data).hexdigest()}
+        bends = {"bends": (self._maps**2).sum(axis=(0, 1)).tolist()} if self._maps.size else {}
+        return {"mesh": hashlib.sha256(data).hexdigest()} | bends
 
 
 def _used(
@@ -142,11 +145,10 @@ def _used(
     return vertices[:, :dim], [np.searchsorted(used, block) for block in blocks]
 
 
-def _if_curved(nodes: np.ndarray, turns: np.ndarray, corners: np.ndarray) -> np.ndarray | None:
-    """The nodes of cells whose vertices were put in the order `turns`; None if none is bent."""
-    dim, order = corners.shape[2], 2
-    while lagrange(dim, order).size < nodes.shape[1]:
-        order += 1
+def _as_maps(nodes: np.ndarray, turns: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The nodes of cells whose vertices were put in the order `turns`; none if no cell is bent."""
+    dim = corners.shape[2]
+    order = degree_with(dim, nodes.shape[1])
     lattice, code = lagrange(dim, order).lattice, (order + 1) ** np.arange(dim + 1)
     sorter = np.argsort(lattice @ code)
     old = sorter[np.searchsorted(lattice @ code, code[turns] @ lattice.T, sorter=sorter)]
@@ -154,5 +156,20 @@ def _if_curved(nodes: np.ndarray, turns: np.ndarray, corners: np.ndarray) -> np.
     if not np.isfinite(nodes).all():
         raise InputError("some coordinates are NaN or infinite")
     nodes[:, : dim + 1] = corners  # which joining may have moved by round-off
-    bulge = np.abs(nodes - lattice / order @ corners).max()
-    return nodes if bulge > 1e-10 * np.abs(corners).max() else None
+    check_untangled(nodes)
+    return nodes if dim > 1 and is_bent(nodes, STRAIGHT).any() else nodes[:, :0]
+
+
+def check_untangled(maps: np.ndarray) -> None:
+    if (tangled := tangled_cells(maps)).any():
+        raise InputError(
+            f"a curved cell near {place(maps[tangled][0].mean(axis=0))} is tangled: its sides "
+            "cross. Mesh finer there, or in Gmsh set Mesh.HighOrderOptimize"
+        )
+
+
+def straightened(source: str) -> str:
+    return (
+        f"{source} has cells of higher order that are not all simplices of one order. They are "
+        "straightened, so mesh a curved wall with triangles or tetrahedra"
+    )

@@ -1,6 +1,5 @@
 """A DOLFINx mesh as a domain. It stays spread over its own communicator."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,19 @@ import numpy as np
 from ..runtime import parallel
 from ..runtime.compat import geometry_dofmap
 from ..runtime.errors import InputError
-from .domains import MAX_FIRST_CELLS, Domain, check_first_mesh_size, checked_bounds
+from .domains import (
+    MAX_FIRST_CELLS,
+    Cells,
+    Domain,
+    check_first_mesh_size,
+    checked_bounds,
+    straight_cells,
+)
+from .reference import lagrange
 from .seams import place
-from .simplices import degenerate_cells
-from .triangulation import Triangulation
-
-logger = logging.getLogger(__name__)
+from .simplices import degenerate_cells, is_bent
+from .symmetry import Symmetry
+from .triangulation import STRAIGHT, Triangulation, check_untangled, straightened
 
 # DOLFINx numbers corners row by row; these are the orders that go round each face.
 _CORNERS = {
@@ -33,8 +39,22 @@ def mesh_arrays(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     return mesh.geometry.x[: nodes.size_local, :dim], numbers[cells]
 
 
+def cells_from_dolfinx(mesh: Any) -> Cells:
+    """This rank's share, with maps if the cells are curved simplices. Collective."""
+    dim, cells = mesh.topology.dim, straight_cells(*mesh_arrays(mesh))
+    theirs = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if theirs.degree == 1 or cells.simplices.shape[1] > dim + 1 or dim == 1:
+        return cells
+    nodes = mesh.geometry.x[geometry_dofmap(mesh)[: len(cells.simplices)], :dim].astype(float)
+    ours = lagrange(dim, theirs.degree).nodes[:, 1:].astype(mesh.geometry.x.dtype)
+    maps = theirs.tabulate(0, ours)[0, :, :, 0] @ nodes
+    maps[:, : dim + 1] = nodes[:, : dim + 1]
+    is_curved = parallel.anywhere(mesh.comm, is_bent(maps, STRAIGHT))
+    return cells._replace(maps=maps) if is_curved else cells
+
+
 class UserMesh(Domain):
-    """Creating one is collective, and `triangulate` gives this rank's share.
+    """Creating one is collective, and `first_cells` gives this rank's share.
 
     Attributes:
         rebuilt: Whether cells had to be split or parts joined, so that they are not `mesh`'s own.
@@ -50,8 +70,6 @@ class UserMesh(Domain):
         check_first_mesh_size(cell_map.size_global / comm.size)
         nodes = geometry_dofmap(mesh)[: cell_map.size_local]
         count = len(_CORNERS.get(name, range(dim + 1)))
-        if nodes.shape[1] > count and comm.rank == 0:
-            logger.warning("the mesh is of higher order; its cells are straightened")
         corners = mesh.geometry.x[nodes[:, :count]].astype(float)
         low = np.array([parallel.smallest(comm, corners[..., k]) for k in range(3)])
         high = np.array([parallel.largest(comm, corners[..., k]) for k in range(3)])
@@ -62,27 +80,36 @@ class UserMesh(Domain):
             raise InputError(f"{flat:.0f} cell(s) of the mesh are degenerate")
         self.mesh, self.rebuilt, self.connected = mesh, False, False
         self.warnings: list[str] = []
+        self._share = cells_from_dolfinx(mesh)
+        with parallel.together(comm):
+            check_untangled(self._share.maps)
         if cell_map.size_global <= MAX_FIRST_CELLS or count > dim + 1:
             self._inspect()
         else:
             self.warnings.append("the mesh is too large to be checked for seams and overlaps")
+        if nodes.shape[1] > count > dim + 1:
+            self.warnings.append(straightened("the mesh"))
         if self.rebuilt:
-            corners = self._share[0][self._share[1]]
+            corners = self._share.vertices[self._share.simplices]
         self.bounds = checked_bounds(np.stack([low, high])[:, :dim])
         # The volume and its first two moments tell domains apart on any number of ranks.
         volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
         x = (corners - low[:dim]) / (high - low)[:dim]
         powers = [np.ones((len(x), 1)), x.sum(axis=1), x.sum(axis=1) ** 2 + (x**2).sum(axis=1)]
+        maps = self._share.maps
+        bends = parallel.summed(comm, (maps**2).sum(axis=(0, 1))).tolist()
+        self._bends = {"bends": bends} if maps.shape[1] else {}
         self._moments = parallel.summed(comm, volumes @ np.concatenate(powers, axis=1))
 
     def _inspect(self) -> None:
         """Seams may run between ranks, so rank 0 looks at the whole mesh."""
         comm, dim = self.mesh.comm, self.mesh.topology.dim
-        shares = comm.gather(mesh_arrays(self.mesh))
-        self._share = np.empty((0, dim)), np.empty((0, dim + 1), dtype=np.int64)
+        shares = comm.gather(self._share)
+        mended = straight_cells(np.empty((0, dim)), np.empty((0, dim + 1), dtype=np.int64))
 
         def findings() -> tuple[bool, bool, list[str]]:
-            points, cells = map(np.concatenate, zip(*shares, strict=True))
+            nonlocal mended
+            points, cells, maps = map(np.concatenate, zip(*shares, strict=True))
             whole = Triangulation(points, [cells], dim, "the mesh", join=False)
             rebuilt = cells.shape[1] > dim + 1
             if whole.inner_wall is not None and whole.connected:
@@ -91,18 +118,21 @@ class UserMesh(Domain):
                     "solved as a wall"
                 )
             elif whole.inner_wall is not None:
-                whole, rebuilt = Triangulation(points, [cells], dim, "the mesh"), True
-            if rebuilt:
-                self._share = whole.triangulate()
+                nodes = maps if maps.size else None
+                whole, rebuilt = Triangulation(points, [cells], dim, "the mesh", None, nodes), True
+            mended = whole.first_cells(Symmetry(dim))
             return rebuilt, whole.connected, whole.warnings
 
         self.rebuilt, self.connected, self.warnings = parallel.on_root(comm, findings)
+        if self.rebuilt:
+            none = comm.bcast(Cells(*(array[:0] for array in mended)))
+            self._share = mended if comm.rank == 0 else none
 
-    def triangulate(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._share if self.rebuilt else mesh_arrays(self.mesh)
+    def first_cells(self, symmetry: Symmetry) -> Cells:
+        return self._share
 
     def describe(self) -> dict[str, Any]:
         return {"dolfinx_mesh": self.mesh.name, "bounds": self.bounds.tolist()}
 
     def identity(self) -> Any:
-        return {"bounds": self.bounds.tolist(), "moments": self._moments.tolist()}
+        return {"bounds": self.bounds.tolist(), "moments": self._moments.tolist()} | self._bends

@@ -16,6 +16,7 @@ from ..geometry.simplices import cell_volumes
 from ..model.potentials import Potential
 from ..runtime import parallel
 from . import pixels
+from .charts import Chart
 from .rules import OutOfTime, check_time
 from .tensor import Projection, one_panel, tensor_rule
 
@@ -29,13 +30,14 @@ def project_data(
     potential: Potential,
     comm: MPI.Comm,
     corners: np.ndarray,
+    chart: Chart | None,
     degree: int,
     tolerance: np.ndarray,
     will_do: Callable[[np.ndarray], bool],
 ) -> Projection:
     """The projection of V less `V.without_data`; but `lowest` is that of V. Collective."""
     with parallel.together(comm):
-        cells = _Cells(potential, corners, degree)
+        cells = _Cells(potential, corners, chart, degree)
     for attempt in range(_PASSES):
         # Integrals need be no better than the polynomials that hold them.
         unresolved = cells.effective_roughness() / cells.wavenumber**2
@@ -57,10 +59,14 @@ def project_data(
 class _Cells:
     """The best projection so far in each cell."""
 
-    def __init__(self, potential: Potential, corners: np.ndarray, degree: int) -> None:
+    def __init__(
+        self, potential: Potential, corners: np.ndarray, chart: Chart | None, degree: int
+    ) -> None:
         self._potential, self._corners, self._degree = potential, corners, degree
         dim, grids = potential.dim, potential.grids
-        low, high = corners.min(axis=1).T, corners.max(axis=1).T
+        self._chart, self._slices = chart, dim < 3 and chart is None  # along the pixels' edges
+        nodes = chart.maps if chart else corners
+        low, high = nodes.min(axis=1).T, nodes.max(axis=1).T
         self._breaks = [np.unique(np.concatenate([g.breaks[k] for g in grids])) for k in range(dim)]
         self._spans = 1 + np.array(
             [
@@ -69,7 +75,8 @@ class _Cells:
             ]
         ).clip(0)
         # The least wavenumber that the polynomials miss, as the error estimate has it.
-        self.wavenumber = np.pi * (degree + 1) / math.sqrt(2) / cell_volumes(corners) ** (1 / dim)
+        widths = cell_volumes(nodes[:, : dim + 1]) ** (1 / dim)
+        self.wavenumber = np.pi * (degree + 1) / math.sqrt(2) / widths
         self._grain, self._variance, self._harmless = self._measure_grain(low, high)
 
         lows = [np.zeros(0)]
@@ -84,7 +91,9 @@ class _Cells:
         self.coefficients = first.values @ np.linalg.inv(pixels.at_nodes(dim, degree))
         scatter = self._scatter(slice(None), len(tensor_rule(dim, degree).line.nodes) - 2)
         self.error = np.maximum(first.error, scatter)
-        if dim < 3:  # what the few samples picked up of the noise would only burden the next pass
+        if (
+            self._slices
+        ):  # what the few samples picked up of the noise would only burden the next pass
             mere_noise = np.abs(self.coefficients) < 5 * scatter[:, None]
             mere_noise[:, 0] = False
             self._burden = self.coefficients * mere_noise
@@ -101,9 +110,9 @@ class _Cells:
     def plan(self, cells: np.ndarray, attempt: int) -> tuple[np.ndarray, np.ndarray]:
         """For each cell the Gauss points per panel, and about how many points that makes."""
         spans, dim = self._spans[:, cells], self._potential.dim
-        if dim == 3:
+        if not self._slices:
             count = round((self._degree + 6) * 1.5**attempt)
-            return np.full(len(cells), count), np.full(len(cells), count**3)
+            return np.full(len(cells), count), np.full(len(cells), count**dim)
         across = spans.min(axis=0)
         extra = np.minimum(np.rint(self._degree / across), self._degree // 2 + 1).astype(int)
         counts = 2 + extra - (across > _WIDE_CELL) + attempt
@@ -111,7 +120,7 @@ class _Cells:
 
     def integrate(self, cells: np.ndarray, count: int) -> None:
         corners, earlier = self._corners[cells], self.coefficients[cells]
-        if self._potential.dim == 3:
+        if not self._slices:
             new = pixels.dense(self._integrand, corners, self._degree, count)
             unseen = self._scatter(cells, count)
         else:
@@ -125,13 +134,14 @@ class _Cells:
         self.lowest[cells] = np.minimum(self.lowest[cells], new.lowest)
 
     def _integrand(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x = self._chart(x) if self._chart else x
         whole = self._potential(x)
         return whole - self._potential.without_data(x), whole
 
     def _scatter(self, cells: np.ndarray | slice, count: int) -> np.ndarray:
         """The error of a rule with `count` points per axis, if single pixels can slip through."""
         spans = self._spans[:, cells].max(axis=0)
-        coarse = (spans > 1) & ((count < 1.5 * spans) | (self._potential.dim < 3))
+        coarse = (spans > 1) & ((count < 1.5 * spans) | self._slices)
         return coarse * np.sqrt(self._grain[cells] / count**self._potential.dim)
 
     def _measure_grain(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
-from typing import Protocol
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -19,6 +19,7 @@ from ..geometry.reference import lagrange
 from ..geometry.simplices import points_in_cells
 from ..model.potentials import Potential
 from ..runtime import parallel
+from .charts import Chart
 from .data import project_data
 from .poles import integrate_barriers
 from .rules import NestedRule, OutOfTime, drawn_in
@@ -26,6 +27,7 @@ from .tensor import Projection, blocks, one_panel, tensor_rule
 
 _PANELS = {1: (4001,), 2: (9, 41, 161), 3: (5, 13, 41)}  # on a line, in ever costlier attempts
 _BUDGET = 3e9  # evaluations that an attempt after the first may need at worst
+_BUDGET_IF_CURVED = 1e8
 
 
 @dataclass
@@ -33,81 +35,122 @@ class ProjectedPotential(Projection):
     exact: Potential
 
 
-class Space(Protocol):
-    """What the projection reads of a finite element space."""
+class Patchwork(NamedTuple):
+    """The cells that one projection works on, and what is asked of it."""
 
     comm: MPI.Comm
-    dim: int
-    degree: int
-    cell_count: int
     corners: np.ndarray
+    chart: Chart | None  # if they stand for curved cells
+    degree: int
+    tolerance: Callable[[], np.ndarray]
+    will_do: Callable[[np.ndarray], bool]
 
 
 def project(
     potential: Potential,
-    space: Space,
+    space: Any,
     tolerance: Callable[[], float | np.ndarray],
     will_do: Callable[[np.ndarray], bool] = lambda errors: False,
 ) -> ProjectedPotential:
     """Project V, aiming in each cell at an error per unit volume of `tolerance()`. If a first
     attempt misses that, `will_do` may accept its errors. Collective."""
-    degree, corners = 2 * space.degree, space.corners
+
+    def on(cells: np.ndarray | slice, chart: Chart | None) -> Projection:
+        def will_do_here(errors: np.ndarray) -> bool:
+            everywhere = np.zeros(space.cell_count)
+            everywhere[cells] = errors
+            return will_do(everywhere)
+
+        def wanted() -> np.ndarray:
+            return np.broadcast_to(tolerance(), space.cell_count)[cells]
+
+        corners = chart.corners if chart else space.corners[cells]
+        work = Patchwork(space.comm, corners, chart, 2 * space.degree, wanted, will_do_here)
+        return _project(potential, work)
+
+    if not space.mesh.map_degree or potential.polynomial_degree == 0:
+        return ProjectedPotential(**vars(on(slice(None), None)), exact=potential)
+    curved = space.mesh.curved
+    parts = vars(on(~curved, None)), vars(on(curved, Chart(space.mesh.maps[curved])))
+    order = np.argsort(np.argsort(curved, kind="stable"))
+    merged = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+    return ProjectedPotential(**merged, exact=potential)
+
+
+def _project(potential: Potential, work: Patchwork) -> Projection:
+    comm, corners, chart, degree, tolerance, will_do = work
     if potential.grids:
-        smooth = project(potential.without_data, space, tolerance, will_do)
-        wanted = np.broadcast_to(tolerance(), len(corners))
-        data = project_data(potential, space.comm, corners, degree, wanted, will_do)
-        return ProjectedPotential(
+        smooth = _project(potential.without_data, work)
+        data = project_data(potential, comm, corners, chart, degree, tolerance(), will_do)
+        return Projection(
             smooth.values + data.values,
             # Where the data are constant, their samples may have missed the rest's bottom.
             np.minimum(data.lowest, smooth.lowest + data.values.max(axis=1) + data.error),
             smooth.error + data.error,
             smooth.roughness + data.roughness,
-            potential,
         )
-    if potential.polynomial_degree <= degree:
-        with parallel.together(space.comm):
-            result = _interpolated(potential, corners, degree)
-        return result
-    with parallel.together(space.comm):
-        result = ProjectedPotential(**vars(one_panel(potential, corners, degree)), exact=potential)
-    _improve(result, space, np.broadcast_to(tolerance(), len(corners)), will_do)
+    if chart:
+        potential = _Charted(potential.function, potential.description, potential.dim, chart=chart)
+    is_exact = potential.polynomial_degree <= degree
+    with parallel.together(comm):
+        result = (_interpolated if is_exact else one_panel)(potential, corners, degree)
+    if not is_exact:
+        _improve(result, potential, work)
     return result
 
 
-def _interpolated(potential: Potential, corners: np.ndarray, degree: int) -> ProjectedPotential:
+@dataclass(frozen=True)
+class _Charted(Potential):
+    """A potential as a function on the chart."""
+
+    chart: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    @property
+    def formula(self) -> None:
+        return None
+
+    def sample(self, x: np.ndarray) -> np.ndarray:
+        return super().sample(self.chart(x))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return Potential(self.function, self.description, self.dim)(self.chart(x))
+
+
+def _interpolated(potential: Potential, corners: np.ndarray, degree: int) -> Projection:
     element, count = lagrange(potential.dim, degree), len(corners)
     lowest, error, roughness = np.zeros((3, count))
     values = np.empty((count, element.size))
     for block in blocks(count, element.size):
         values[block] = potential(points_in_cells(corners[block], element.nodes))
         lowest[block] = reduce(np.minimum, values[block].T)
-    return ProjectedPotential(values, lowest, error, roughness, potential)
+    return Projection(values, lowest, error, roughness)
 
 
-def _improve(
-    result: ProjectedPotential,
-    space: Space,
-    tolerance: np.ndarray,
-    will_do: Callable[[np.ndarray], bool],
-) -> None:
+def _improve(result: Projection, potential: Potential, work: Patchwork) -> None:
     """Integrate adaptively where one panel was not enough. What error is left stays on record."""
-    potential, degree, volume = result.exact, 2 * space.degree, 1 / math.factorial(space.dim)
-    rule = tensor_rule(space.dim, degree)
-    with parallel.together(space.comm):
+    dim, degree, tolerance = potential.dim, work.degree, work.tolerance()
+    volume = 1 / math.factorial(dim)
+    rule = tensor_rule(dim, degree)
+    with parallel.together(work.comm):
         rough = np.flatnonzero(result.error > tolerance)
-        barriers = integrate_barriers(result, potential, space.corners, rough, degree)
-    for attempt, panels in enumerate(_PANELS[space.dim]):
+        barriers = integrate_barriers(result, potential, work.corners, rough, degree)
+    for attempt, panels in enumerate(_PANELS[dim]):
         rough = np.flatnonzero((result.error > tolerance) & ~barriers)
-        cost = parallel.total(space.comm, len(rough)) * (panels * len(rule.line.nodes)) ** space.dim
-        if cost == 0 or (attempt and (cost > _BUDGET or will_do(result.error))):
+        cost = parallel.total(work.comm, len(rough)) * (panels * len(rule.line.nodes)) ** dim
+        if cost == 0 or (
+            attempt
+            and (
+                cost > (_BUDGET_IF_CURVED if work.chart else _BUDGET) or work.will_do(result.error)
+            )
+        ):
             return
-        with parallel.together(space.comm), suppress(OutOfTime):
+        with parallel.together(work.comm), suppress(OutOfTime):
             for block in blocks(len(rough), len(rule.from_moments) // 8 + 1):
                 cells = rough[block]
-                corners = drawn_in(space.corners[cells])
+                corners = drawn_in(work.corners[cells])
                 nested = NestedRule(potential, potential.sample, corners, degree, rule.line, panels)
                 moments, errors = nested.integrate(tolerance[cells] * volume)
-                nodes = lagrange(space.dim, degree).node_orders[nested.orders]
+                nodes = lagrange(dim, degree).node_orders[nested.orders]
                 result.values[cells[:, None], nodes] = moments @ rule.from_moments
                 result.error[cells] = errors / volume
                 result.lowest[cells] = np.minimum(result.lowest[cells], nested.lowest)

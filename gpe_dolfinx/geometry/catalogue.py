@@ -1,0 +1,33 @@
+"""The built-in domains, from the table that states them in a problem file or a record."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..runtime.errors import InputError, as_list
+from .curved import annulus, ball, cylinder, disc
+from .domains import Box, Domain, free_space
+
+BUILT_IN = ("box", "polygon", "free", "disc", "annulus", "ball", "cylinder")
+_OF_ONE_VALUE: dict[str, Any] = {"free": free_space, "disc": disc, "ball": ball}
+_OF_A_PAIR: dict[str, Any] = {
+    "annulus": (annulus, "inner, outer"),
+    "cylinder": (cylinder, "radius, length"),
+}
+
+
+def built_in_domain(table: Mapping[str, Any]) -> Domain:
+    kind = next(kind for kind in BUILT_IN if kind in table)
+    if kind == "box":
+        return Box(table[kind], table.get("cells"))
+    if kind == "polygon":
+        from .polygons import Polygon
+
+        return Polygon(table[kind], table.get("holes", ()), table.get("cells"))
+    if "cells" in table:
+        raise InputError("cells applies to a box or a polygon; other first meshes are our choice")
+    if kind in _OF_ONE_VALUE:
+        return _OF_ONE_VALUE[kind](table[kind])
+    make, names = _OF_A_PAIR[kind]
+    if len(pair := as_list(kind, table[kind], f", [{names}]")) != 2:
+        raise InputError(f"{kind} takes two numbers, [{names}]")
+    return make(*pair)
