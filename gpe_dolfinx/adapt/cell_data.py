@@ -17,8 +17,11 @@ class CellData:
     hinges: np.ndarray  # local numbers; −1 for those that no cell of this rank has
     corners: np.ndarray
     values: np.ndarray
-    potential: np.ndarray
+    fields: np.ndarray
     lift: np.ndarray
+    maps: np.ndarray
+    curved: np.ndarray
+    open_facets: np.ndarray
     source: np.ndarray | None = None
 
 
@@ -37,7 +40,16 @@ def own_cells_and_halo(
     if space.comm.size > 1:
         vertices = _global_numbers(space, 0)[vertices]
     own = CellData(
-        vertices, hinges, space.corners, space.cell_values(u), energy.potential.values, lift, source
+        vertices,
+        hinges,
+        space.corners,
+        space.cell_values(u),
+        energy.field_values,
+        lift,
+        space.mesh.maps,
+        space.mesh.curved.view(np.uint8),
+        space.open_facets.view(np.uint8),
+        source,
     )
     arrays = {f.name: array for f in fields(own) if (array := getattr(own, f.name)) is not None}
     if space.comm.size == 1:
@@ -48,19 +60,19 @@ def own_cells_and_halo(
     outgoing["hinges"] = _global_numbers(space, hinge_dim)[outgoing["hinges"]]
     received = parallel.exchange(space.comm, ranks, *outgoing.values())
     halo = CellData(**dict(zip(outgoing, received, strict=True)))
-    index_map = space.mesh.topology.index_map(hinge_dim)
+    index_map = space.mesh.straight.topology.index_map(hinge_dim)
     halo.hinges = index_map.global_to_local(halo.hinges.ravel()).reshape(halo.hinges.shape)
     return own, halo
 
 
 def _global_numbers(space: Space, dim: int) -> np.ndarray:
-    index_map = space.mesh.topology.index_map(dim)
+    index_map = space.mesh.straight.topology.index_map(dim)
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def _recipients(space: Space, hinge_dim: int, hinges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs of a cell and another rank that has one of the cell's hinges."""
-    comm, index_map = space.comm, space.mesh.topology.index_map(hinge_dim)
+    comm, index_map = space.comm, space.mesh.straight.topology.index_map(hinge_dim)
     # Only a hinge's owner can learn who has it; it then tells each of them of the others.
     mine = np.full(index_map.num_ghosts, comm.rank)
     shared, holders = parallel.exchange(comm, index_map.owners, index_map.ghosts, mine)

@@ -6,10 +6,10 @@ short cut a tight tolerance would need twenty levels, each solved in full to mov
 
 import math
 
-import dolfinx
 import numpy as np
 
-from ..fem.space import Space, cell_corners
+from ..fem.meshes import Mesh
+from ..fem.space import Space
 from ..runtime import parallel
 from .refinement import refine
 
@@ -22,13 +22,12 @@ _DEEPEST = 8
 class Grading:
     """Watches, from level to level, the vertices at which the error gathers."""
 
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+    def __init__(self) -> None:
         self._before: dict[Point, tuple[float, int]] = {}  # the error, and how often we refined
 
     def depths(self, space: Space, indicators: np.ndarray, goal: float) -> dict[Point, int]:
         """Singular vertices, and how many more refinements than one they deserve. Collective."""
-        if not self._enabled or space.degree < 3:  # at low degree the error is spread anyway
+        if space.degree < 3:  # at low degree the error is spread anyway
             return {}
         before, self._before = self._before, {}
         peaks = _peaks(space, indicators)
@@ -50,20 +49,26 @@ def _peaks(space: Space, indicators: np.ndarray) -> dict[Point, float]:
     outdone[vertices[errors < errors.max(axis=1, keepdims=True)]] = 1
     peak = space.add_up(outdone)[:, 0][vertices] == 0
     peak &= errors > _LEAST_SHARE * parallel.total(space.comm, indicators)
-    found = dict(zip(map(tuple, space.corners[peak].tolist()), errors[peak].tolist(), strict=True))
+    found = dict(
+        zip(
+            map(tuple, space.mesh.straight_corners()[peak].tolist()),
+            errors[peak].tolist(),
+            strict=True,
+        )
+    )
     return {point: error for part in space.comm.allgather(found) for point, error in part.items()}
 
 
 def refine_towards(
-    mesh: dolfinx.mesh.Mesh, depths: dict[Point, int], values: np.ndarray, degree: int
-) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    mesh: Mesh, depths: dict[Point, int], values: np.ndarray
+) -> tuple[Mesh, np.ndarray]:
     """Refine the cells around each point as often as `depths` says. Collective."""
     for done in range(max(depths.values(), default=0)):
-        corners = cell_corners(mesh)
+        corners = mesh.straight_corners()
         marked = np.zeros(len(corners), dtype=bool)
         for point in (point for point, depth in depths.items() if depth > done):
             marked |= (corners == point).all(axis=2).any(axis=1)
-        mesh, values = refine(mesh, marked & ~too_small(corners), values, degree)
+        mesh, values = refine(mesh, marked & ~too_small(corners), values)
     return mesh, values
 
 

@@ -16,13 +16,15 @@ from ..geometry.reference import lagrange, vertex_orders
 from .cell_data import CellData
 from .shapes import Cell
 
-_BLOCK = 16_384
+_BLOCK = 16_384  # patches at a time
+_STAR_BLOCK = 4096  # these can take a second
 
 
 class PatchGroup(NamedTuple):
     members: tuple[Cell, ...]  # the shape: each cell's vertices, labelled within the patch
     cells: np.ndarray  # (patch, member): this rank's cells are numbered first, then the halo's
     orders: np.ndarray  # (patch, member): the row of `vertex_orders` that matches the labels
+    open_facets: tuple[tuple[int, int], ...] = ()  # each as a member and the vertex opposite
 
 
 @cache
@@ -34,12 +36,37 @@ def _order_lookup(dim: int) -> np.ndarray:
 
 
 def find_patches(own: CellData, halo: CellData) -> Iterator[PatchGroup]:
-    vertices, hinges = own.vertices, own.hinges
-    if len(halo.vertices):
-        vertices, hinges = np.vstack([vertices, halo.vertices]), np.vstack([hinges, halo.hinges])
+    vertices, hinges, open_facets = (
+        np.vstack([getattr(own, name), getattr(halo, name)])
+        if len(halo.lift)
+        else getattr(own, name)
+        for name in ("vertices", "hinges", "open_facets")
+    )
     if own.corners.shape[2] == 3:
-        return _edge_stars(vertices, hinges)
-    return _facet_patches(vertices, hinges, len(own.vertices))
+        groups = _edge_stars(vertices, hinges)
+    else:
+        groups = _facet_patches(vertices, hinges, len(own.vertices))
+    for group in groups:
+        yield from _by_open_facets(group, open_facets) if open_facets.any() else [group]
+
+
+def _by_open_facets(group: PatchGroup, open_facets: np.ndarray) -> Iterator[PatchGroup]:
+    """Local functions are free on a plane of symmetry, where it bounds the patch's centre."""
+    dim = len(group.members[0]) - 1
+    if dim < 3:
+        candidates = [(0, vertex) for vertex in range(dim + 1)]
+    else:
+        candidates = [(m, vertex) for m in range(len(group.members)) for vertex in (2, 3)]
+    members, opposite = np.transpose(candidates)
+    flags = open_facets[
+        group.cells[:, members], vertex_orders(dim)[group.orders[:, members], opposite]
+    ]
+    remaining = np.arange(len(flags))
+    while len(remaining):
+        alike = (flags[remaining] == flags[remaining[0]]).all(axis=1)
+        rows, remaining = remaining[alike], remaining[~alike]
+        chosen = tuple(candidates[k] for k in np.flatnonzero(flags[rows[0]]))
+        yield PatchGroup(group.members, group.cells[rows], group.orders[rows], chosen)
 
 
 def _facet_patches(vertices: np.ndarray, facets: np.ndarray, count: int) -> Iterator[PatchGroup]:
@@ -81,10 +108,8 @@ def _facet_patches(vertices: np.ndarray, facets: np.ndarray, count: int) -> Iter
             present = [side for side in range(sides) if kind >> side & 1]
             around = [(*(v for v in range(sides) if v != side), labels[side]) for side in present]
             rows, columns = np.flatnonzero(code == kind), [0, *(side + 1 for side in present)]
-            yield PatchGroup(
-                (tuple(range(sides)), *around),
-                *(array.take(rows, axis=0).take(columns, axis=1) for array in (cells, orders)),
-            )
+            chosen = [array.take(rows, axis=0).take(columns, axis=1) for array in (cells, orders)]
+            yield PatchGroup((tuple(range(sides)), *around), chosen[0], chosen[1])
 
 
 def _edge_stars(vertices: np.ndarray, edges: np.ndarray) -> Iterator[PatchGroup]:
@@ -96,8 +121,10 @@ def _edge_stars(vertices: np.ndarray, edges: np.ndarray) -> Iterator[PatchGroup]
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes[sizes > 0]).tolist():
         stars = starts[sizes == size]
-        for first in range(0, len(stars), _BLOCK):
-            cells, edge = np.divmod(slots[stars[first : first + _BLOCK, None] + np.arange(size)], 6)
+        for first in range(0, len(stars), _STAR_BLOCK):
+            cells, edge = np.divmod(
+                slots[stars[first : first + _STAR_BLOCK, None] + np.arange(size)], 6
+            )
             order = edge_first[edge]
             numbers = vertices[cells[:, :, None], order]
             reversed_edge = numbers[:, :, 0] > numbers[:, :, 1]

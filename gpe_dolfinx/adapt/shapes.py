@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from ..fem.kernels.bridge import Struct, kernels
+from ..fem.kernels.bridge import Struct
+from ..fem.kernels.tables import sampling
 from ..geometry.reference import lagrange, midpoints, vertex_orders
 
 Cell = tuple[int, ...]  # labels of vertices
@@ -38,26 +39,34 @@ def subdivide(cell: Sequence[int], centre: Sequence[int]) -> list[Ends]:
 
 
 @cache
-def _piece_tables(dim: int, degree: int) -> tuple[list[Ends], np.ndarray, np.ndarray]:
-    """The kinds of piece; for each, the maps from its cell's u and V to its own."""
-    cell = range(dim + 1)
+def _piece_tables(dim: int, degree: int, map_degree: int) -> tuple[list[Ends], list[np.ndarray]]:
+    """The kinds of piece, and the fields of `Shape` that depend on no more than these."""
+    cell, element = range(dim + 1), lagrange(dim, degree)
     centres = [cell, range(dim)] if dim < 3 else [range(2)]  # as a patch's cells see its centre
     kinds = [ends for centre in centres for ends in subdivide(cell, centre)]
-    element, products = lagrange(dim, degree), lagrange(dim, 2 * degree)
     corners = [midpoints(np.array(ends)) for ends in kinds]
-    restriction = np.array([element.at(element.nodes @ piece) for piece in corners])
-    moments = np.array([products.mass @ products.at(products.nodes @ piece) for piece in corners])
-    return kinds, restriction, moments
+    return kinds, [
+        vertex_orders(dim),
+        *(lagrange(dim, p).node_orders for p in (degree, 2 * degree, map_degree or 1)),
+        np.array([element.at(element.nodes @ piece) for piece in corners]),
+        np.array([sampling(dim, degree, map_degree, piece) for piece in corners]),
+    ]
 
 
 @cache
-def patch_shape(members: tuple[Cell, ...], degree: int, components: int) -> Struct:
-    """`Shape` in c/patches.c. The centre is the first cell, or its first edge in 3D. Every member
+def patch_shape(
+    members: tuple[Cell, ...],
+    open_facets: tuple[tuple[int, int], ...],
+    degree: int,
+    map_degree: int,
+) -> Struct:
+    """`Shape` in patches.c. The centre is the first cell, or its first edge in 3D. Every member
     lists the vertices that it shares with the centre first."""
     dim = len(members[0]) - 1
     centre = members[0][:2] if dim == 3 else members[0]
     element = lagrange(dim, degree)
-    kinds, restriction, moments = _piece_tables(dim, degree)
+    kinds, shared_tables = _piece_tables(dim, degree, map_degree)
+    opened = [set(members[m]) - {members[m][opposite]} for m, opposite in open_facets]
     pieces = [(m, ends) for m, cell in enumerate(members) for ends in subdivide(cell, centre)]
     # A corner is named by the labels that it lies between, which neighbours agree on.
     corners = [[frozenset(members[m][k] for k in pair) for pair in ends] for m, ends in pieces]
@@ -67,7 +76,7 @@ def patch_shape(members: tuple[Cell, ...], degree: int, components: int) -> Stru
         for facet, count in facets.items()
         for size in range(1, dim + 1)
         for part in itertools.combinations(facet, size)
-        if count == 1
+        if count == 1 and frozenset().union(*facet) not in opened
     }
     shared = element.size - element.interior
     unknowns: dict[frozenset, int] = {}
@@ -83,15 +92,5 @@ def patch_shape(members: tuple[Cell, ...], degree: int, components: int) -> Stru
         for entries in (nodes, sorted(free)):
             row += entries + [0] * (element.size - len(entries))
         rows.append(row)
-    return Struct(
-        kernels(dim, degree, components).tables,
-        vertex_orders(dim),
-        element.node_orders,
-        lagrange(dim, 2 * degree).node_orders,
-        restriction,
-        moments,
-        np.array(rows, dtype=np.int32),
-        len(pieces),
-        len(members),
-        len(unknowns),
-    )
+    table = np.array(rows, dtype=np.int32)
+    return Struct(*shared_tables, table, len(pieces), len(members), len(unknowns))

@@ -7,17 +7,15 @@ cell. Vertices outlive refinement, and the quadrature always samples them.
 
 import itertools
 
-import dolfinx
 import numpy as np
 
 from ..expressions.formula import Formula
-from ..fem.space import cell_corners
-from ..geometry.reference import lagrange
+from ..fem.meshes import Mesh, bounds_of, cell_corners
+from ..geometry.reference import barycentric, lagrange
 from ..geometry.search import lattice, zoom
 from ..geometry.simplices import points_in_cells
 from ..model.grid import Grid
 from ..model.potentials import Potential, unbounded_below
-from ..model.problem import Problem
 from ..quadrature.rules import drawn_in
 from ..runtime import parallel
 from ..runtime.clock import overdue
@@ -33,15 +31,15 @@ _MARGIN = 0.02  # by which a pole's measured order must stay below a critical on
 _PLAIN = ("+", "-", "*", "sin", "cos", "sqrt", "abs", "min", "max")
 
 
-def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
+def surveyed(field: Potential, mesh: Mesh) -> Mesh:
     """The mesh, refined where it hides features. Refuses a V that leaves the energy unbounded
     below. Stops early if time is up. Collective."""
     # Grids hide nothing: their quadrature knows where they vary.
-    potential, comm = problem.potential.without_data, mesh.comm
-    corners = drawn_in(cell_corners(mesh))
+    potential, comm, corners = field.without_data, mesh.comm, _covering(mesh)
     first_count = count = parallel.total(comm, len(corners))
+    bounds = bounds_of(comm, mesh.maps if mesh.map_degree else cell_corners(mesh))
     with parallel.together(comm):
-        _check_poles(problem.potential, cell_corners(mesh), problem.domain.bounds)
+        _check_poles(field, cell_corners(mesh), bounds)
     for _ in range(40):
         hiding = np.zeros(len(corners), dtype=bool)
         with parallel.together(comm):
@@ -50,15 +48,13 @@ def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
                     break
                 block = slice(first, first + _BLOCK)
                 if potential.formula:
-                    hiding[block] = _hiding_by_ranges(
-                        potential.formula, corners[block], problem.domain.bounds
-                    )
+                    hiding[block] = _hiding_by_ranges(potential.formula, corners[block], bounds)
                 else:
                     hiding[block] = _hiding_by_samples(potential, corners[block], _SAMPLES / count)
         if parallel.anywhere(comm, overdue()) or not parallel.anywhere(comm, hiding):
             break
         mesh = refine_mesh(mesh, hiding)
-        corners = drawn_in(cell_corners(mesh))
+        corners = _covering(mesh)
         count = parallel.total(comm, len(corners))
         if count > first_count + MAX_ADDED_CELLS:
             raise InputError(
@@ -66,6 +62,17 @@ def surveyed(problem: Problem, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
                 f"limit of {MAX_ADDED_CELLS:,} cells; give a first mesh that follows them"
             )
     return mesh
+
+
+def _covering(mesh: Mesh) -> np.ndarray:
+    """Straight cells that hold the mesh's, if these are curved."""
+    corners = drawn_in(cell_corners(mesh))
+    if mesh.curved.any():
+        straight, nodes = corners[mesh.curved], mesh.maps[mesh.curved]
+        places = (nodes - straight[:, :1]) @ np.linalg.inv(straight[:, 1:] - straight[:, :1])
+        growth = -(mesh.dim + 1) * barycentric(places).min(axis=(1, 2), keepdims=True)
+        corners[mesh.curved] += growth * (straight - straight.mean(axis=1, keepdims=True))
+    return corners
 
 
 def _check_poles(potential: Potential, corners: np.ndarray, bounds: np.ndarray) -> None:

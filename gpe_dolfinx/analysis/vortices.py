@@ -1,13 +1,13 @@
 """Finding vortices: points around which the phase winds, with condensate on all sides."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..fem.energy import Iterate
-from ..fem.evaluation import evaluate
+from ..fem.evaluation import values_at
 from ..fem.space import Space, nodal_peaks
+from ..io.record import Vortex
 from ..runtime import parallel
 from .observables import centre_of_mass
 
@@ -15,16 +15,28 @@ _FRINGE = 0.03  # of the peak density
 _MOST_SAMPLES = 1000  # along an axis
 
 
-def find_vortices(space: Space, iterate: Iterate) -> list[dict[str, Any]]:
+def find_vortices(space: Space, iterate: Iterate, species: int) -> list[Vortex]:
     """In 3D, where vortex lines cross the level plane through the cloud's centre. Collective."""
-    comm, peaks = space.comm, nodal_peaks(space, iterate.u)
+    symmetry, vortices = space.symmetry, []
+    for j, u in enumerate(np.hsplit(iterate.u, species)):
+        found = _in_plane(space, iterate, u) if not symmetry.axial else []
+        if symmetry.winding:
+            found = [Vortex(position=[0.0] * symmetry.dim, winding=symmetry.winding)]
+        for vortex in found if species > 1 else []:
+            vortex["component"] = j + 1
+        vortices += found
+    return vortices
+
+
+def _in_plane(space: Space, iterate: Iterate, u: np.ndarray) -> list[Vortex]:
+    comm, peaks = space.comm, nodal_peaks(space, u)
     peak = parallel.largest(comm, peaks)
     cloud = space.corners[peaks > _FRINGE * peak]
     height = centre_of_mass(space, iterate.cell_mass)[2:]
 
     def sample(z: np.ndarray) -> np.ndarray:
         points = np.column_stack([z.real.ravel(), z.imag.ravel(), np.tile(height, (z.size, 1))])
-        return evaluate(space, iterate.u, points).reshape(z.shape)
+        return values_at(space, u, 1, points).reshape(z.shape)
 
     spacing = (2 * iterate.internal) ** -0.5 / 3  # a third of a core's radius, roughly
     x, y = (
@@ -48,7 +60,7 @@ def find_vortices(space: Space, iterate: Iterate) -> list[dict[str, Any]]:
     places = (grid[:-1, :-1] + grid[1:, 1:])[windings != 0] / 2
     places = _nearest_zeros(sample, places, abs(grid[1, 1] - grid[0, 0]))
     return [
-        {"position": [place.real, place.imag, *height.tolist()], "winding": winding}
+        Vortex(position=[place.real, place.imag, *height.tolist()], winding=winding)
         for place, winding in _merged(places, windings[windings != 0], spacing)
     ]
 

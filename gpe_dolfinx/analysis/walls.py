@@ -1,64 +1,104 @@
-"""Warnings about the boundary, for problems in which a trap was meant to hold the cloud."""
+"""What the boundary costs, where a trap was meant to hold the cloud."""
+
+from functools import cached_property
 
 import numpy as np
 
 from ..fem.energy import Iterate
-from ..fem.space import Space
+from ..fem.space import Space, facets_on_plane
 from ..geometry.reference import barycentric
-from ..geometry.simplices import cell_volumes
-from ..model.problem import Problem
+from ..model.functional import Functional
 from ..runtime import parallel
 
 
 class Wall:
-    """The midpoints of the boundary's facets. Its methods are collective."""
+    """Points on the boundary, off the planes of symmetry. Its methods are collective.
 
-    def __init__(self, problem: Problem, space: Space) -> None:
-        self._problem, self._space = problem, space
-        self._cells, sides = space.boundary_facets
-        corners = space.corners[self._cells]
-        opposite = space.dim - sides if space.dim == 1 else sides
-        self._places = (1 - np.eye(space.dim + 1)[opposite]) / space.dim
-        self._points = np.einsum("fv,fvd->fd", self._places, corners)
+    Attributes:
+        cells: The cell of each point.
+    """
+
+    def __init__(self, functional: Functional, space: Space) -> None:
+        self._functional, self._space = functional, space
+        cells, opposite = space.boundary_facets
+        for axis in space.symmetry.planes:
+            kept = ~facets_on_plane(space.mesh, axis)[cells, opposite]
+            cells, opposite = cells[kept], opposite[kept]
+        nodes = space.element.facet_nodes[opposite]
+        self.cells, self._nodes = np.repeat(cells, nodes.shape[1]), nodes.ravel()
+        corners, rows = space.corners[self.cells], np.arange(len(self.cells))
+        self._points = space.positions(space.element.nodes, cells)[
+            :, rows // nodes.shape[1], self._nodes
+        ]
         self._inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         slopes = barycentric(self._inverses) - np.eye(space.dim + 1)[0]
-        inward = slopes[np.arange(len(corners)), :, opposite]
+        inward = slopes[rows, :, np.repeat(opposite, nodes.shape[1])]
         steepness = np.linalg.norm(inward, axis=1)
-        self._inward = inward / steepness[:, None]
-        self._areas = space.dim * cell_volumes(corners) * steepness
+        self._inward = inward.T / steepness
+        self._areas = space.dim * space.volumes[self.cells] * steepness / nodes.shape[1]
+        self._areas *= space.symmetry.measure(self._points)
+
+    def forces(self, iterate: Iterate) -> np.ndarray:
+        """For each point and species, the rate at which E falls as the wall gives way there.
+        By Hadamard it is |∂u/∂n|²/(2m) per unit area."""
+        space, species = self._space, self._functional.species
+        derivatives = space.element.derivatives_at(space.element.nodes)[:, self._nodes]
+        reference = np.einsum("kfn,fnc->fkc", derivatives, iterate.u[space.dofs[self.cells]])
+        squares = ((self._inverses @ reference) ** 2).sum(axis=1)
+        squares = squares.reshape(-1, species, space.components // species).sum(axis=2)
+        return self._areas[:, None] * self._functional.diffusion * squares / 2
+
+    def decay_rates(self, iterate: Iterate) -> np.ndarray:
+        """At which the amplitudes would fall off beyond each point; 0 where they would not."""
+        levels = np.resize(iterate.eigenvalues / 2, self._functional.species)
+        V, rise = self._potentials
+        per_energy = 2 / self._functional.diffusion
+        barrier = np.sqrt(per_energy * np.maximum(V - levels, 0))
+        return np.nan_to_num(np.fmax(barrier, np.cbrt(per_energy * rise)))
+
+    def costs(self, iterate: Iterate) -> np.ndarray:
+        """The energy that opening the wall would gain at each point: its force, for about as far
+        as the density takes to decay."""
+        slowest = 1 / np.ptp(self._space.bounds, axis=1).max()
+        return (self.forces(iterate) / (2 * np.maximum(self.decay_rates(iterate), slowest))).sum(
+            axis=1
+        )
+
+    def moved_out(self, iterate: Iterate, allowed: float) -> np.ndarray:
+        """For a box: bounds at which the cost should be below `allowed`."""
+        comm, bounds = self._space.comm, self._space.bounds.copy()
+        costs, sizes = self.costs(iterate), np.ptp(bounds, axis=1)
+        rates = self.decay_rates(iterate).min(axis=1)
+        for axis, size in enumerate(sizes):
+            for side, sign in enumerate((-1, 1)):
+                here = -sign * self._inward[axis] > 0.5
+                cost, weighted = parallel.summed(
+                    comm, [costs[here].sum(), costs[here] @ rates[here]]
+                )
+                if cost > allowed:
+                    needed = np.log(cost / allowed) / max(2 * weighted / cost, 1e-300)
+                    bounds[axis, side] += sign * np.clip(needed, 0.1 * size, 1.5 * size)
+        return bounds
 
     def cut_off_warning(self, iterate: Iterate, noticeable: float) -> list[str]:
-        if not self._surrounds_a_trap():
-            return []
-        space = self._space
-        reach = 0.02 * np.abs(self._inward) @ np.ptp(self._problem.domain.bounds, axis=1)
-        V = self._potential(self._points)
-        rise = (V - self._potential(self._points + reach[:, None] * self._inward)) / reach
-        trapped = rise * reach > 1e-9 * np.abs(V)
-        # Hadamard: moving the wall outwards lowers E at the rate ½∫|∂u/∂n|², for about as far as
-        # the density takes to decay there.
-        derivatives = space.element.derivatives_at(self._places)
-        reference = np.einsum("kfn,fnc->fkc", derivatives, iterate.u[space.dofs[self._cells]])
-        pressure = ((self._inverses @ reference) ** 2).sum(axis=(1, 2)) / 2
-        decay = np.maximum(np.sqrt(np.maximum(2 * V - iterate.eigenvalue, 0)), np.cbrt(2 * rise))
-        cost = parallel.total(space.comm, (self._areas * pressure)[trapped] / (2 * decay[trapped]))
-        if cost <= noticeable:
+        trapped = (self._potentials[1] > 0).any(axis=1)
+        if (
+            not self._surrounds_a_trap()
+            or parallel.total(self._space.comm, self.costs(iterate)[trapped]) <= noticeable
+        ):
             return []
         return [
             "the boundary cuts off the trapped cloud, which raises the energy by more than the "
-            "tolerance; enlarge the domain unless the wall is meant"
+            "tolerance; enlarge the domain or use free space, unless the wall is meant"
         ]
 
     def centrifugal_warning(self) -> list[str]:
         """Whether V − Ω²r²/2 still falls outwards at the lowest point of the wall."""
-        if not self._problem.omega or not self._surrounds_a_trap():
+        if not self._functional.vorticity or not self._surrounds_a_trap():
             return []
-        inner = self._points * np.array([0.9, 0.9, 1])[: self._space.dim]
-        at_wall, inside = (
-            self._potential(x) - self._problem.omega**2 * (x[:, :2] ** 2).sum(axis=1) / 2
-            for x in (self._points, inner)
-        )
-        slack = 1e-9 * np.abs(self._potential(self._points))
+        inner = self._points * np.array([[0.9], [0.9], [1]])[: self._space.dim]
+        at_wall, inside = (self._felt(x, following=1.0) for x in (self._points, inner))
+        slack = 1e-9 * np.abs(self._felt(self._points))
         lowest = at_wall - slack <= parallel.smallest(self._space.comm, at_wall[~np.isnan(at_wall)])
         if not parallel.anywhere(self._space.comm, lowest & (at_wall - slack <= inside)):
             return []
@@ -67,19 +107,29 @@ class Wall:
             "depends on the size of the domain"
         ]
 
-    def _potential(self, points: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _potentials(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each species feels at the points, and how steeply it rises outwards, if so."""
+        reach = 0.02 * np.ptp(self._space.bounds, axis=1) @ np.abs(self._inward)
+        V, inner = (
+            np.column_stack([self._felt(x, j, 1.0) for j in range(self._functional.species)])
+            for x in (self._points, self._points + reach * self._inward)
+        )
+        return V, np.where(V - inner > 1e-9 * np.abs(V), V - inner, 0) / reach[:, None]
+
+    def _felt(self, x: np.ndarray, species: int = 0, following: float = 0.0) -> np.ndarray:
         """NaN where it has no value: these points may be outside the domain."""
         try:
-            values = self._problem.potential.sample(points.T)
+            values = self._functional.felt_potential(species, x, following)
         except ValueError:
-            return np.full(len(points), np.nan)
+            return np.full(x.shape[1], np.nan)
         return np.where(np.isfinite(values), values, np.nan)
 
     def _surrounds_a_trap(self) -> bool:
         """Whether V, averaged over shrunken copies of the wall, keeps rising towards it."""
-        centre, means = self._problem.domain.bounds.mean(axis=1), []
+        centre, means = self._functional.bounds.mean(axis=1)[self._space.symmetry.axes, None], []
         for scale in (0.3, 0.6, 0.9, 1):
-            V = self._potential(centre + scale * (self._points - centre))
+            V = self._felt(centre + scale * (self._points - centre))
             areas = self._areas * ~np.isnan(V)
             weighted, area = parallel.summed(
                 self._space.comm, [areas @ np.nan_to_num(V), areas.sum()]

@@ -1,125 +1,299 @@
-"""The energy on one mesh, by the compiled kernels."""
+"""The energy on one mesh, by the kernels that are compiled from its UFL statement."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.reference import lagrange
+from ..model.functional import Functional
 from ..quadrature.projection import ProjectedPotential
 from ..runtime import parallel
 from ..runtime.errors import SolverError
-from .kernels.bridge import Struct
+from .kernels.bridge import Library, Struct, aligned, library
+from .kernels.printer import density_header
+from .kernels.tables import field_at_points, rule, tables, whole_cell_sampling
 from .space import Space
+
+_ROUND_OFF = 2e-14  # of the energy's parts
+_MASS_STEP = 1e-3  # of the difference quotient in `curvature`
 
 
 @dataclass
 class Iterate:
-    """A function of unit mass, with all that one pass over the cells tells of it."""
+    """A function of the right masses, with all that one pass over the cells tells of it.
+
+    Attributes:
+        masses, eigenvalues, metric_norms: For each norm: (u, u); λ, equation (5), which is twice
+            the chemical potential; and a_u(u, u).
+        residual: r = E′(u) − λ(u, ·).
+        mass: The functional (u, ·).
+        cell_mass: Of shape (cell, species).
+    """
 
     u: np.ndarray
-    kinetic: float
-    potential: float
-    interaction: float
-    rotation: float
-    residual: np.ndarray  # r = E′(u) − λ(u, ·)
-    mass: np.ndarray  # (u, ·)
+    energy: float
+    parts: dict[str, float]
+    masses: np.ndarray
+    eigenvalues: np.ndarray
+    metric_norms: np.ndarray
+    residual: np.ndarray
+    mass: np.ndarray
     cell_mass: np.ndarray
 
     @property
-    def quadratic(self) -> float:
-        return self.kinetic + self.potential + self.rotation
-
-    @property
-    def energy(self) -> float:
-        return self.quadratic + self.interaction
-
-    @property
-    def eigenvalue(self) -> float:
-        """λ, equation (5): twice the chemical potential."""
-        return 2 * self.quadratic + 4 * self.interaction
+    def chemical_potential(self) -> float:
+        """E′(u)[u] / 2."""
+        return float(self.eigenvalues @ self.masses) / 2
 
     @property
     def scale(self) -> float:
         """What the tolerance is relative to."""
-        return max(abs(self.energy), self.kinetic)
+        return max(abs(self.energy), self.parts["kinetic"])
 
     @property
     def internal(self) -> float:
         """The size of the energy's variations, whatever constant is added to V."""
-        return self.kinetic + self.interaction
+        return self.parts["kinetic"] + abs(self.parts["interaction"])
 
     @property
     def round_off(self) -> float:
-        return 2e-14 * (self.internal + abs(self.potential) + abs(self.rotation))
+        return _ROUND_OFF * sum(map(abs, self.parts.values()))
+
+
+class Pass(NamedTuple):
+    """What one pass over the cells tells of any u."""
+
+    parts: dict[str, float]
+    masses: np.ndarray  # these three: for each norm
+    work: np.ndarray  # E′(u)[u]
+    metric_norms: np.ndarray
+    derivative: np.ndarray
+    mass: np.ndarray
+    cell_mass: np.ndarray
+
+
+def kernels(space: Space, functional: Functional) -> Library:
+    """Collective."""
+    dim, degree, element = space.dim, space.degree, space.element
+    return library(
+        space.comm,
+        ("cells.c", "patches.c"),
+        _header(functional),
+        DIM=dim,
+        NS=functional.species,
+        NR=1 + functional.is_complex,
+        NN=len(functional.masses),
+        NF=len(functional.gas.fields),
+        NP=len(functional.parts),
+        NT=len(path_rule(functional)[0]),
+        NU=element.size,
+        NI=element.interior,
+        NW=math.comb(2 * degree + dim, dim),
+        NG=math.comb(degree - 1 + dim, dim),
+        NQ=len(rule(dim, 4 * degree)[1]),
+        NX=space.mesh.maps.shape[1],
+        AT_POINTS=int(functional.needs_gradients_at_points),
+        WEIGHTED=int(functional.symmetry.axial),
+    )
+
+
+_header = lru_cache(maxsize=4)(density_header)
+
+
+def path_rule(functional: Functional) -> np.ndarray:
+    """Gauss's points and weights for integrating E′ along a step: exactly, if E is a quartic."""
+    points, weights = rule(1, 5 if functional.inexact else 3)
+    return np.array([points[:, 1], weights])
 
 
 class Energy:
-    """E restricted to a space. Its methods are collective, except those that work cell by cell."""
+    """E restricted to a space. Its methods are collective, except those that work cell by cell.
+
+    Args:
+        fields: The projections of the functional's fields, which begin with each species' V.
+        linear: Leave out the local densities.
+
+    Attributes:
+        lowest: For each cell and species, a floor such that a_u is coercive with V less that.
+        has_poles: Whether V plunges far below its projection in one of this rank's cells.
+    """
 
     def __init__(
-        self, space: Space, potential: ProjectedPotential, beta: float, omega: float
+        self,
+        space: Space,
+        functional: Functional,
+        fields: Sequence[ProjectedPotential],
+        linear: bool = False,
     ) -> None:
-        self.space, self.potential = space, potential
-        self.beta, self.omega = float(beta), float(omega)
-        self.cells = Struct(
-            space.kernels.tables,
+        self.space, self.functional, self.fields = space, functional, fields
+        self.kernels, self.masses = kernels(space, functional), np.array(functional.masses)
+        self.potentials = fields[: functional.species]
+        floors = [self._lowest(V) for V in self.potentials]
+        self.lowest = np.column_stack(floors)
+        self.has_poles = any(
+            (f > V.lowest).any() for f, V in zip(floors, self.potentials, strict=True)
+        )
+        values = [field.values[:, None] for field in fields]
+        self.field_values = np.concatenate(values, axis=1) if values[1:] else values[0]
+        numbers = functional.gas.numbers | {functional.switch: float(not linear)}
+        self.model = Struct(
+            tables(space.dim, space.degree), np.array([*numbers.values()]), functional.diffusion
+        )
+        self._cells = self._prepared()
+
+    def _lowest(self, potential: ProjectedPotential) -> np.ndarray:
+        """V's least sample will do, and so will V_h's, which is finite at a pole."""
+        if not potential.roughness.any():
+            return potential.lowest
+        projected = potential.values @ field_at_points(self.space.dim, self.space.degree).T
+        poles = potential.lowest < projected.min(axis=1) - np.ptp(projected, axis=1)
+        return np.where(poles, projected.min(axis=1), potential.lowest)
+
+    def _prepared(self) -> Struct:
+        """`Cells` in cells.c."""
+        space, lanes = self.space, self.kernels.call("lane_count")
+        dim, points = space.dim, len(rule(space.dim, 4 * space.degree)[1])
+        bent = np.pad(space.mesh.curved, (0, -space.cell_count % lanes)).reshape(-1, lanes)
+        bent = bent.any(axis=1) if space.mesh.map_degree else bent[:, 0]
+        cells = Struct(
+            self.model,
             space.corners,
             space.dofs,
-            potential.values,
             space.cell_count,
-            self.beta,
-            self.omega,
+            aligned(len(bent), len(self.fields), points, lanes),
+            aligned(int(bent.sum()), dim + dim**2 + 1, points, lanes),
+            np.where(bent, np.cumsum(bent) - 1, -1).astype(np.int32),
         )
+        sampling = whole_cell_sampling(dim, space.degree, space.mesh.map_degree)
+        self.kernels.call("prepare", cells, sampling, self.field_values, space.mesh.maps)
+        return cells
 
-    def apply(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For any u: its mass followed by E's parts, E′(u), (u, ·), and the mass in each cell."""
-        space = self.space
-        parts, derivative, mass = np.empty(5), space.zeros(), space.zeros()
-        cell_mass = np.empty(space.cell_count)
-        space.kernels.call("evaluate", self.cells, u, parts, derivative, mass, cell_mass)
+    def by_norm(self, values: np.ndarray) -> np.ndarray:
+        """Sums over each norm's species or real components, which are the first axis."""
+        return values.reshape(len(self.masses), -1, *values.shape[1:]).sum(axis=1)
+
+    def by_species(self, of_norms: np.ndarray) -> np.ndarray:
+        return np.repeat(of_norms, self.functional.species // len(self.masses))
+
+    def by_column(self, of_norms: np.ndarray) -> np.ndarray:
+        """A factor for arrays of nodal values."""
+        if len(of_norms) == 1:  # NumPy is slow to broadcast short rows
+            return of_norms[0]
+        return np.repeat(of_norms, self.space.components // len(self.masses))
+
+    def dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """A functional applied to a function, for each norm."""
+        if len(self.masses) == 1:
+            return np.array([self.space.dot(a, b)])
+        return self.by_norm(self.space.column_dots(a, b))
+
+    def tangent(self, iterate: Iterate, v: np.ndarray) -> np.ndarray:
+        """The part of v that changes no mass to first order."""
+        return v - self.by_column(self.dots(iterate.mass, v) / iterate.masses) * iterate.u
+
+    def apply(self, u: np.ndarray) -> Pass:
+        space, names = self.space, self.functional.parts
+        totals = np.empty(len(names) + 3 * self.functional.species)
+        derivative, mass = space.zeros(), space.zeros()
+        cell_mass = np.empty((space.cell_count, self.functional.species))
+        self.kernels.call("evaluate", self._cells, u, totals, derivative, mass, cell_mass)
         for vector in (derivative, mass):
             space.add_up(vector)[space.boundary] = 0
-        return parallel.summed(space.comm, parts), derivative, mass, cell_mass
+        totals = parallel.summed(space.comm, totals)
+        masses, work, metric_norms = self.by_norm(totals[len(names) :].reshape(-1, 3)).T
+        parts = dict(zip(names, totals.tolist(), strict=False))
+        return Pass(parts, masses, work, metric_norms, derivative, mass, cell_mass)
+
+    def moments(self, u: np.ndarray) -> np.ndarray:
+        """For each species, ∫|u|² and ∫r²|u|²."""
+        totals = np.empty((self.functional.species, 2))
+        self.kernels.call("moments", self._cells, u, totals)
+        return parallel.summed(self.space.comm, totals)
+
+    def load(self, source: np.ndarray) -> np.ndarray:
+        """(source, ·), for a source that is constant in each cell and real component."""
+        space = self.space
+        shares = np.empty((space.cell_count, space.element.size))
+        self.kernels.call("integrate_basis", self._cells, shares)
+        load = space.sum_at(space.dofs, shares[:, :, None] * source[:, None])
+        load[space.boundary] = 0
+        return load
 
     def at(self, u: np.ndarray) -> Iterate:
-        """The iterate u/‖u‖."""
-        sums, residual, mass, cell_mass = self.apply(u)
-        norm, *parts = sums.tolist()
-        if not (norm > 0 and np.isfinite([norm, *parts]).all()):
-            raise SolverError("the energy is not finite: the problem's numbers overflow")
-        if abs(norm - 1) > 1e-13:
-            return self.at(u / math.sqrt(norm))
-        kinetic, potential, interaction, rotation = (part / norm for part in parts)
-        iterate = Iterate(
-            u, kinetic, potential, interaction / norm, rotation, residual, mass, cell_mass
-        )
-        iterate.residual -= iterate.eigenvalue * mass
+        """The iterate that is u, scaled to the right masses."""
+        if (iterate := self.if_finite_at(u)) is None:
+            cause = "the energy is not finite: the problem's numbers overflow"
+            raise parallel.shared(SolverError(cause))
         return iterate
 
-    def expansion(self, u: np.ndarray, direction: np.ndarray) -> list[np.ndarray]:
-        """Coefficients of 1, t, t², … in the changes of the mass and of E's quadratic and quartic
-        parts from u to u + t·direction."""
-        terms = np.empty(8)
-        self.space.kernels.call("line", self.cells, u, direction, terms)
-        mass, quadratic, quartic = np.split(parallel.summed(self.space.comm, terms), [2, 4])
-        return [np.append(0.0, part) for part in (mass, quadratic, self.beta / 2 * quartic)]
+    def if_finite_at(self, u: np.ndarray) -> Iterate | None:
+        found = self.apply(u)
+        if not (np.isfinite(found.masses) & (found.masses > 0)).all():
+            return None
+        if np.abs(found.masses / self.masses - 1).max() > 1e-13:
+            return self.if_finite_at(u * self.by_column(np.sqrt(self.masses / found.masses)))
+        eigenvalues = found.work / found.masses
+        energy = sum(found.parts.values()) - eigenvalues @ (found.masses - self.masses) / 2
+        if not np.isfinite(energy):
+            return None
+        residual = found.derivative
+        residual -= self.by_column(eigenvalues) * found.mass
+        return Iterate(
+            u,
+            float(energy),
+            found.parts,
+            found.masses,
+            eigenvalues,
+            found.metric_norms,
+            residual,
+            found.mass,
+            found.cell_mass,
+        )
 
-    def metric_matrices(self, u: np.ndarray, lift: np.ndarray, start: int, end: int) -> np.ndarray:
+    def curvature(self, iterate: Iterate) -> np.ndarray:
+        """E's second derivatives by factors on the masses. It is exact for a quartic."""
+        count = len(self.masses)
+        if self.functional.is_linear:
+            return np.zeros((count, count))
+        slopes = [
+            self.apply(iterate.u * self.by_column(np.sqrt(factors))).work / 2 / factors
+            for factors in 1 + _MASS_STEP * np.eye(count)
+        ]
+        return (np.array(slopes) - iterate.eigenvalues * iterate.masses / 2) / _MASS_STEP
+
+    def metric_matrices(
+        self, u: np.ndarray, lift: np.ndarray, species: int, start: int, end: int
+    ) -> np.ndarray:
         """The matrices of a_u on cells `start` to `end`, with V raised by `lift` in each."""
         size = self.space.element.size
         matrices = np.empty((end - start, size, size))
-        self.space.kernels.call("metric", self.cells, u, lift, start, end, matrices)
+        self.kernels.call("metric", self._cells, u, lift, species, start, end, matrices)
         return matrices
 
-    def repulsion(self, u: np.ndarray) -> np.ndarray:
-        """β|u|² in each cell, at the nodes that hold V."""
-        space = self.space
-        table = space.element.at(lagrange(space.dim, 2 * space.degree).nodes).T
-        return self.beta * reduce(np.add, ((part[space.dofs] @ table) ** 2 for part in u.T))
+    def metric_norms(self, iterate: Iterate, lift: np.ndarray) -> np.ndarray:
+        """a_u(u, u) for each norm, with V raised by `lift`."""
+        raised = parallel.summed(self.space.comm, np.einsum("ks,ks->s", lift, iterate.cell_mass))
+        return iterate.metric_norms + 2 * self.by_norm(raised)
 
-    def metric_norm(self, iterate: Iterate, lift: np.ndarray) -> float:
-        """a_u(u, u), with V raised by `lift`."""
-        raised = parallel.total(self.space.comm, lift @ iterate.cell_mass)
-        return iterate.eigenvalue - 2 * iterate.rotation + 2 * raised
+    def local_inputs(self, u: np.ndarray, places: np.ndarray, cells: slice) -> np.ndarray:
+        """Rows of x, n and the fields, at the same barycentric places in each of some cells."""
+        space, species = self.space, self.functional.species
+        squares = (u.T[:, space.dofs[cells]] @ space.element.at(places).T) ** 2
+        n = squares.reshape(species, space.components // species, *squares.shape[1:]).sum(axis=1)
+        fields = self.field_values[cells] @ lagrange(space.dim, 2 * space.degree).at(places).T
+        return np.concatenate([space.positions(places, cells), n, fields.transpose(1, 0, 2)])
+
+    def local_response(self, u: np.ndarray) -> np.ndarray:
+        """∂F/∂n and 2n·∂²F/∂n² at the nodes that hold V, each of shape (species, cell, node).
+
+        F is the sum of the local densities, and the Hessian has V plus these two as its potential.
+        """
+        space, nodes = self.space, lagrange(self.space.dim, 2 * self.space.degree).nodes
+        response = np.empty((2 * self.functional.species, space.cell_count, len(nodes)))
+        for cells in space.blocks(len(nodes)):
+            response[:, cells] = self.functional.local_response(self.local_inputs(u, nodes, cells))
+        return response.reshape(2, self.functional.species, *response.shape[1:])

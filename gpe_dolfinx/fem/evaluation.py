@@ -2,57 +2,104 @@
 
 import hashlib
 
+from mpi4py import MPI
+
+import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 
-from ..geometry.reference import barycentric
+from ..geometry.reference import barycentric, lagrange
 from ..runtime import parallel
 from .space import Space
 
 _BLOCK = 20_000
+_SLACK = 1e-10  # by which a barycentric coordinate may be negative
+_NEWTON_STEPS = 12
 
 
 def evaluate(space: Space, u: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """u at the rows of `points`, complex if u is, and zero outside the domain.
+    """u's real components at the rows of `points`, in the mesh's coordinates, and zero outside
+    the mesh. A last column is 1 inside.
 
     Collective. The ranks may ask for the same points or for different ones.
     """
     comm = space.comm
-    if len(set(comm.allgather(hashlib.sha1(points.tobytes()).digest()))) > 1:
+    if comm.size > 1 and len(set(comm.allgather(hashlib.sha1(points.tobytes()).digest()))) > 1:
         start = parallel.offset(comm, len(points))
         everyone = evaluate(space, u, np.concatenate(comm.allgather(points)))
         return everyone[start : start + len(points)]
-    # A point between ranks is found by each of them, so count the finds in a last column.
-    found = np.zeros((len(points), space.components + 1))
-    reach = np.abs(space.corners).max(initial=0)
-    tree = dolfinx.geometry.bb_tree(space.mesh, space.dim, padding=1e-13 * reach)
+    # A point between ranks is found by each of them, so count the finds.
+    found = np.zeros((len(points), u.shape[1] + 1))
+    tree, boxed = _tree(space)
     for first in range(0, len(points) if space.cell_count else 0, _BLOCK):
-        rows, cells, places = _locate(space, tree, points[first : first + _BLOCK])
-        found[first + rows, :-1] = np.einsum(
-            "pn,pnc->pc", space.element.at(places), u[space.dofs[cells]]
+        block = points[first : first + _BLOCK]
+        near = dolfinx.geometry.compute_collisions_points(
+            tree, np.pad(block, ((0, 0), (0, 3 - space.dim)))
         )
-        found[first + rows, -1] = 1
+        rows, cells = np.repeat(np.arange(len(block)), np.diff(near.offsets)), boxed[near.array]
+        places = _pulled_back(space, cells, block[rows])
+        inside = np.flatnonzero(places.min(axis=1) > -_SLACK)
+        inside = inside[np.unique(rows[inside], return_index=True)[1]]
+        basis, nodal = space.element.at(places[inside]), u[space.dofs[cells[inside]]]
+        found[first + rows[inside], :-1] = np.einsum("pn,pnc->pc", basis, nodal)
+        found[first + rows[inside], -1] = 1
     found = parallel.summed(comm, found)
-    values = found[:, :-1] / np.maximum(found[:, -1:], 1)
-    return values[:, 0] if space.components == 1 else values @ [1, 1j]
+    return found / np.maximum(found[:, -1:], 1)
+
+
+def values_at(space: Space, u: np.ndarray, species: int, points: np.ndarray) -> np.ndarray:
+    """Each species' real or complex values at rows of points of the whole domain. Collective."""
+    images, factors = space.symmetry.fold(points)
+    return by_species(evaluate(space, u, images)[:, :-1], species) * factors[:, None]
+
+
+def by_species(values: np.ndarray, species: int) -> np.ndarray:
+    """Real or complex values from the real components on the last axis."""
+    return values if values.shape[-1] == species else values[..., ::2] + 1j * values[..., 1::2]
 
 
 def covers(space: Space, points: np.ndarray) -> np.ndarray:
-    """Flag the rows of `points` that lie in the domain. Collective."""
-    return evaluate(space, space.zeros() + 1, points) != 0
+    """Flag the rows of `points` that lie in the whole domain. Collective."""
+    return evaluate(space, space.zeros()[:, :0], space.symmetry.fold(points)[0])[:, -1] > 0
 
 
-def _locate(
-    space: Space, tree: dolfinx.geometry.BoundingBoxTree, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points that this rank's cells hold, these cells, and the barycentric coordinates."""
-    padded = np.pad(points, ((0, 0), (0, 3 - space.dim)))
-    candidates = dolfinx.geometry.compute_collisions_points(tree, padded)
-    rows, cells = np.repeat(np.arange(len(points)), np.diff(candidates.offsets)), candidates.array
+def _tree(space: Space) -> tuple[dolfinx.geometry.BoundingBoxTree, np.ndarray]:
+    """A tree of the cells' bounding boxes, and the cell in each."""
+    mesh, dim, padding = space.mesh, space.dim, 1e-13 * np.abs(space.corners).max(initial=0)
+    if not (mesh.map_degree and space.cell_count):
+        tree = dolfinx.geometry.bb_tree(mesh.straight, dim, padding=padding)
+        return tree, np.arange(space.cell_count)
+    # The diagonals of the curved cells' boxes have the same boxes.
+    low, high = mesh.maps.min(axis=1), mesh.maps.max(axis=1)
+    margin = (0.3 / mesh.map_degree * mesh.curved * (high - low).max(axis=1))[:, None]
+    diagonals = dolfinx.mesh.create_mesh(
+        MPI.COMM_SELF,
+        cells=np.arange(2 * len(low)).reshape(-1, 2),
+        x=np.stack([low - margin, high + margin], axis=1).reshape(-1, dim),
+        e=ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(dim,))),
+    )
+    tree = dolfinx.geometry.bb_tree(diagonals, 1, padding=padding)
+    return tree, np.asarray(diagonals.topology.original_cell_index)
+
+
+def _pulled_back(space: Space, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of each point in its cell."""
+
+    def solved(jacobians: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(jacobians.transpose(0, 2, 1), offsets[:, :, None])[:, :, 0]
+
     corners = space.corners[cells]
-    jacobians = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    offsets = points[rows] - corners[:, 0]
-    places = barycentric(np.linalg.solve(jacobians, offsets[:, :, None])[:, :, 0])
-    inside = np.flatnonzero(places.min(axis=1) > -1e-10)
-    inside = inside[np.unique(rows[inside], return_index=True)[1]]
-    return rows[inside], cells[inside], places[inside]
+    places = barycentric(solved(corners[:, 1:] - corners[:, :1], points - corners[:, 0]))
+    moving = np.flatnonzero(space.mesh.curved[cells] & (places.min(axis=1) > -0.6))
+    for _ in range(_NEWTON_STEPS):
+        if not len(moving):
+            return places
+        element, nodes = lagrange(space.dim, space.mesh.map_degree), space.mesh.maps[cells[moving]]
+        mapped = element.tabulate(1, places[moving]).transpose(1, 0, 2) @ nodes
+        step = solved(mapped[:, 1:], points[moving] - mapped[:, 0])
+        places[moving] = barycentric(places[moving, 1:] + step)
+        size = np.abs(step).max(axis=1)
+        moving = moving[(size > 1e-8) & (places[moving].min(axis=1) > -np.minimum(size, 0.3))]
+    places[moving] = -1
+    return places

@@ -1,91 +1,104 @@
-"""The energy and the inner product a_z in UFL: the definitions that every fast path must match.
+"""The energy and a_z as UFL forms that FFCx compiles: the slow path that the kernels must match.
 
-u is a real scalar, or the pair of its real and imaginary parts. V is the projection of the
-potential onto P_2p in each cell, so quadrature of degree 4p is exact.
+The fields are projections onto P_2p in each cell. A curved cell's map is a coefficient too.
 """
 
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import basix.ufl
+import dolfinx
+import numpy as np
 import ufl
-from ufl import grad, inner
+from ufl import dot
 
 from ..geometry.reference import lagrange
-from ..runtime import compiler
-from ..runtime.compat import CELL_NAMES, ufl_domain
-
-
-def angular_momentum(u: Any, x: Any) -> Any:
-    """The real part of ū L_z u, with L_z = −i(x ∂_y − y ∂_x)."""
-    if not u.ufl_shape:
-        return 0
-    turned = x[0] * u.dx(1) - x[1] * u.dx(0)
-    return u[0] * turned[1] - u[1] * turned[0]
-
-
-def energy_densities(u: Any, V: Any, beta: Any, omega: Any, x: Any) -> dict[str, Any]:
-    """The integrand of E(u), equation (1) of the paper, with rotation added."""
-    return {
-        "kinetic": inner(grad(u), grad(u)) / 2,
-        "potential": V * inner(u, u),
-        "interaction": beta / 2 * inner(u, u) ** 2,
-        "rotation": -omega * angular_momentum(u, x),
-    }
-
-
-def metric_density(z: Any, v: Any, w: Any, V: Any, beta: Any) -> Any:
-    """The integrand of a_z(v, w), equation (6)."""
-    return inner(grad(v), grad(w)) + 2 * (V + beta * inner(z, z)) * inner(v, w)
+from ..model.functional import Functional
+from ..runtime import compat, compiler
+from .space import Space
 
 
 class Forms:
-    """Compiled on first use, once for all meshes, potentials and values of β and Ω."""
+    """Compiled on first use, once for all meshes, fields and values of the problem's numbers."""
 
-    def __init__(self, dim: int, degree: int, components: int) -> None:
-        self._domain, self._cell = ufl_domain(dim), CELL_NAMES[dim]
-        self._space = ufl.FunctionSpace(self._domain, lagrange(dim, degree).ufl(components))
-        self.potential_element = basix.ufl.element(
-            "Lagrange", self._cell, 2 * degree, basix.LagrangeVariant.gll_warped, discontinuous=True
+    def __init__(self, functional: Functional, degree: int, map_degree: int) -> None:
+        gas, dim = functional.gas, len(functional.gas.coordinates)
+        self._functional, self._domain = functional, compat.ufl_domain(dim)
+        space = ufl.FunctionSpace(self._domain, lagrange(dim, degree).ufl(functional.components))
+        self._u, self._v, self._w = (
+            kind(space) for kind in (ufl.Coefficient, ufl.TrialFunction, ufl.TestFunction)
         )
-        self.lift_element = basix.ufl.element("DG", self._cell, 0)
-        self.u = ufl.Coefficient(self._space)
-        self.V = ufl.Coefficient(ufl.FunctionSpace(self._domain, self.potential_element))
-        self.lift = ufl.Coefficient(ufl.FunctionSpace(self._domain, self.lift_element))
-        self.parameters = ufl.Constant(self._domain, shape=(2,))  # β and Ω
-        self._x = ufl.SpatialCoordinate(self._domain)
+        self._fields = self._in_cells(2 * degree, len(gas.fields))
+        self._lift = self._in_cells(0, functional.species)
+        self._map = self._in_cells(map_degree, dim)
+        self._numbers = ufl.Constant(self._domain, shape=(len(gas.numbers),))
+        x = self._map if map_degree else ufl.SpatialCoordinate(self._domain)
+        self._jacobian = ufl.grad(x) if map_degree else ufl.Identity(dim)
+        values, gradients = self._jet(self._u)
+        pairs = [
+            *zip(gas.coordinates, x, strict=True),
+            *zip(gas.values, values, strict=True),
+            *zip(functional.slopes, [g[a] for g in gradients for a in range(dim)], strict=True),
+            *zip(gas.fields, self._fields, strict=True),
+            *zip(gas.numbers, self._numbers, strict=True),
+        ]
+        self._meanings = {symbol.ufl_operands[0]: meaning for symbol, meaning in pairs}
         self._dx = ufl.dx(self._domain, degree=4 * degree)
-        beta, omega = self.parameters
-        self._parts = energy_densities(self.u, self.V, beta, omega, self._x)
-        self.observed = (*self._parts, "mass", "square_radius")
-        self.observed_element = basix.ufl.element("DG", self._cell, 0, shape=(len(self.observed),))
-
-    @cached_property
-    def observables(self) -> Any:
-        """For each cell, the integrals named in `observed`."""
-        density = inner(self.u, self.u)
-        densities = [*self._parts.values(), density, inner(self._x, self._x) * density]
-        selector = ufl.TestFunction(ufl.FunctionSpace(self._domain, self.observed_element))
-        return compiler.compile_form(inner(ufl.as_vector(densities), selector) * self._dx)
 
     @cached_property
     def derivative(self) -> Any:
         """E′(u), equation (3)."""
-        return compiler.compile_form(ufl.derivative(sum(self._parts.values()) * self._dx, self.u))
+        energy = self._integral(self._functional.density)
+        return compiler.compile_form(ufl.derivative(energy, self._u, self._w))
 
     @cached_property
     def metric(self) -> Any:
-        """a_u, with V raised by `lift` to keep it coercive."""
-        v, w = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
-        density = metric_density(self.u, v, w, self.V + self.lift, self.parameters[0])
-        return compiler.compile_form(density * self._dx)
+        """a_u, equation (6), with V raised by the lift."""
+        functional, density = self._functional, 0
+        (v, grad_v), (w, grad_w) = self._jet(self._v), self._jet(self._w)
+        for c in range(functional.components):
+            j = c * functional.species // functional.components
+            density += functional.diffusions[j] * dot(grad_v[c], grad_w[c])
+            density += 2 * (functional.metric_weights[j] + self._lift[j]) * v[c] * w[c]
+        return compiler.compile_form(self._integral(density))
 
     @cached_property
     def mass(self) -> Any:
         """(u, ·)."""
-        return compiler.compile_form(inner(self.u, ufl.TestFunction(self._space)) * self._dx)
+        return compiler.compile_form(self._integral(ufl.inner(self._u, self._w)))
+
+    def bound(
+        self, form: Any, space: Space, u: dolfinx.fem.Function, fields: np.ndarray, lift: np.ndarray
+    ) -> Any:
+        """One of the forms on a mesh. `fields` has the shape (cell, field, node)."""
+        mesh, coefficients = space.mesh.straight, {self._u: u}
+        for symbol, nodal in [
+            (self._fields, fields.transpose(0, 2, 1)),
+            (self._lift, lift[:, None]),
+            (self._map, space.mesh.maps),
+        ][: 3 if space.mesh.map_degree else 2]:
+            function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, symbol.ufl_element()))
+            function.x.array.reshape(-1, nodal.shape[2])[function.function_space.dofmap.list] = (
+                nodal
+            )
+            coefficients[symbol] = function
+        numbers = dolfinx.fem.Constant(mesh, np.array([*self._functional.gas.numbers.values()]))
+        spaces = [space.function_space] * len(form.ufl_form.arguments())
+        return compat.bind_form(form, spaces, mesh, coefficients, {self._numbers: numbers})
+
+    def _in_cells(self, degree: int, count: int) -> Any:
+        cell = compat.CELL_NAMES[len(self._functional.gas.coordinates)]
+        variant = basix.LagrangeVariant.gll_warped
+        element = basix.ufl.element("P", cell, degree, variant, discontinuous=True, shape=(count,))
+        return ufl.Coefficient(ufl.FunctionSpace(self._domain, element))
+
+    def _jet(self, u: Any) -> tuple[list[Any], list[Any]]:
+        values = list(u) if u.ufl_shape else [u]
+        return values, [dot(ufl.grad(value), ufl.inv(self._jacobian)) for value in values]
+
+    def _integral(self, density: Any) -> ufl.Form:
+        weight = self._functional.gas.measure * abs(ufl.det(self._jacobian))
+        return ufl.replace(density * weight, self._meanings) * self._dx
 
 
-@cache
-def forms(dim: int, degree: int, components: int) -> Forms:
-    return Forms(dim, degree, components)
+forms = lru_cache(maxsize=4)(Forms)

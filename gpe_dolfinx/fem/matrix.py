@@ -1,4 +1,4 @@
-"""The matrix of a_u, as PETSc gets it.
+"""One species' matrix of a_u, as PETSc gets it.
 
 Boundary nodes are left out, and the nodes inside cells are eliminated cell by cell. The real and
 imaginary parts of a function share the one real matrix.
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from ..runtime import parallel
 from ..runtime.errors import InputError
 from .energy import Energy
+from .kernels.bridge import mesh_kernels
 from .space import Space
 
 _BLOCK = 200_000  # matrix entries at a time
@@ -26,8 +27,9 @@ class MetricMatrix:
         width: How many of a cell's nodes are not eliminated; they come first.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._space, interior = space, space.element.interior
+    def __init__(self, space: Space, species: int) -> None:
+        self._space, self._species, interior = space, species, space.element.interior
+        self._kernels = mesh_kernels(space.comm, space.dim)
         self.width = space.element.size - interior
         self._dofs = np.ascontiguousarray(space.dofs[:, : self.width])
         self._numbers, owned = space.number(self._dofs)
@@ -46,13 +48,13 @@ class MetricMatrix:
         step = 8 * max(1, _BLOCK // space.element.size**2 // 8)
         for start in range(0, space.cell_count, step):
             block = slice(start, min(start + step, space.cell_count))
-            A = energy.metric_matrices(u, lift, block.start, block.stop)
+            A = energy.metric_matrices(u, lift, self._species, block.start, block.stop)
             if space.element.interior:
                 self._inverse[block] = np.linalg.inv(A[:, n:, n:])
                 self._extension[block] = -self._inverse[block] @ A[:, n:, :n]
                 A = A[:, :n, :n] + A[:, :n, n:] @ self._extension[block]
             rows, places = self._rows[block], self._places[block]
-            space.kernels.call("add_matrices", len(A), n, rows, A, places, self._starts, values)
+            self._kernels.call("add_matrices", len(A), n, rows, A, places, self._starts, values)
         if self.petsc.assembled:
             self.petsc.zeroEntries()
         starts, columns = (
@@ -63,16 +65,19 @@ class MetricMatrix:
         )
         self.petsc.assemble()
 
-    def solve(self, f: np.ndarray, solve_rows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Solve a_u(w, ·) = f, given a solver for this matrix."""
-        space, inside = self._space, self._space.dofs[:, self.width :]
+    def solve(
+        self, f: np.ndarray, columns: slice, solve_rows: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Solve a_u(w, ·) = f for some columns of f, given a solver for this matrix."""
+        space, inside, f = self._space, self._space.dofs[:, self.width :], f[:, columns]
         if inside.shape[1]:
             f_inside = f[inside]
-            f = f + space.sum_at(self._dofs, self._extension.transpose(0, 2, 1) @ f_inside)
+            shares = self._extension.transpose(0, 2, 1) @ f_inside
+            f = f + space.sum_at(self._dofs, shares)[:, : f.shape[1]]
         w = space.zeros()
-        for c in range(space.components if self.size else 0):
+        for c in range(f.shape[1] if self.size else 0):
             w[:, c][self.nodes] = solve_rows(f[:, c][self.nodes])
-        space.update_ghosts(w)
+        w = space.update_ghosts(w)[:, : f.shape[1]]
         if inside.shape[1]:
             w[inside] = self._inverse @ f_inside + self._extension @ w[self._dofs]
         return w
@@ -98,13 +103,15 @@ class MetricMatrix:
         """The rows' starts, their columns, and where along them the cells' entries belong."""
 
         def couple(*outputs: np.ndarray | None) -> None:
-            if self._space.kernels.call("couple", *self._rows.shape, self._rows, size, *outputs):
+            if self._kernels.call("couple", *self._rows.shape, self._rows, size, *outputs):
                 raise MemoryError("no memory for the matrix's pattern")
 
         lengths = np.zeros(size + 1, dtype=np.int64)
         couple(lengths[1:], None, None, None)
         if parallel.largest(self._space.comm, lengths) > np.iinfo(np.uint16).max:
-            raise InputError("the mesh has a vertex with thousands of cells around it")
+            raise parallel.shared(
+                InputError("the mesh has a vertex with thousands of cells around it")
+            )
         starts = np.cumsum(lengths)
         columns = np.empty(starts[-1], dtype=np.int32)
         places = np.empty((*self._rows.shape, self.width), dtype=np.uint16)

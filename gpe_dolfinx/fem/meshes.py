@@ -1,33 +1,114 @@
-"""Building meshes from arrays, and spreading their cells evenly over the ranks."""
+"""Meshes: building them from arrays, and spreading their cells evenly over the ranks."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 
+from ..geometry.domains import Cells, Domain
+from ..geometry.reference import degree_with
+from ..geometry.simplices import is_bent
+from ..geometry.symmetry import Symmetry
 from ..geometry.user_mesh import UserMesh, mesh_arrays
-from ..model.problem import Problem
 from ..runtime import compat, parallel
-from .space import cell_corners
 
 _WORST_LOAD = 1.1  # a rank's cells, relative to the mean
 
 
-def first_mesh(problem: Problem) -> dolfinx.mesh.Mesh:
-    domain, comm = problem.domain, problem.comm
-    vertices, cells = np.empty((0, domain.dim)), np.empty((0, domain.dim + 1), dtype=int)
+@dataclass(frozen=True)
+class Frame:
+    """What stays the same for a mesh and all its refinements.
+
+    Attributes:
+        stretch: Refinement keeps cells round in the coordinates x / stretch. Its entries are
+            powers of two, which cost no digits.
+    """
+
+    symmetry: Symmetry
+    stretch: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A straight mesh, which Plaza's algorithm refines, and its cells' maps onto curved ones.
+
+    Attributes:
+        maps: The positions of each cell's Lagrange nodes, of shape (cell, node, dim). It has no
+            nodes if the mesh is meant to be straight.
+    """
+
+    straight: dolfinx.mesh.Mesh
+    maps: np.ndarray
+    frame: Frame
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.straight.comm
+
+    @property
+    def dim(self) -> int:
+        return self.straight.topology.dim
+
+    @property
+    def map_degree(self) -> int:
+        return degree_with(self.dim, self.maps.shape[1])
+
+    def straight_corners(self) -> np.ndarray:
+        """Of shape (cell, vertex, dim)."""
+        vertices = np.ascontiguousarray(self.straight.geometry.x[:, : self.dim])
+        return np.take(vertices, compat.geometry_dofmap(self.straight), axis=0)
+
+    @cached_property
+    def curved(self) -> np.ndarray:
+        """Flags on the cells whose map is not affine."""
+        return is_bent(self.maps, 2e-14)
+
+
+def cell_corners(mesh: Mesh) -> np.ndarray:
+    """Of shape (cell, vertex, dim)."""
+    if mesh.map_degree:
+        return np.ascontiguousarray(mesh.maps[:, : mesh.dim + 1])
+    return mesh.straight_corners()
+
+
+def bounds_of(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
+    """The box, of shape (dim, 2), around all ranks' points of shape (..., dim). Collective."""
+    rows = points.reshape(-1, points.shape[-1]).T
+    return np.array([[parallel.smallest(comm, x), parallel.largest(comm, x)] for x in rows])
+
+
+def first_mesh(comm: MPI.Comm, domain: Domain, frame: Frame) -> Mesh:
+    """Of the part of the domain that the frame's symmetry leaves. Collective."""
+    cells = None
     with parallel.together(comm):
         if comm.rank == 0 or isinstance(domain, UserMesh):
-            vertices, cells = domain.triangulate()
-    return balanced(*build_mesh(comm, vertices, cells, np.empty((len(cells), 0))))[0]
+            cells = domain.first_cells(frame.symmetry)
+    none = comm.bcast(cells and Cells(*(array[:0] for array in cells)))
+    return balanced(*build_mesh(comm, cells or none, frame))[0]
 
 
 def build_mesh(
-    comm: MPI.Comm, vertices: np.ndarray, cells: np.ndarray, cell_data: np.ndarray
-) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    comm: MPI.Comm, cells: Cells, frame: Frame, cell_data: np.ndarray | None = None
+) -> tuple[Mesh, np.ndarray]:
     """The mesh of these cells, and `cell_data` in its order."""
-    mesh = compat.create_mesh(comm, vertices, cells)
-    return mesh, cell_data[input_positions(mesh)]
+    straight = compat.create_mesh(comm, cells.vertices, cells.simplices)
+    order = input_positions(straight)
+    cell_data = np.empty((len(order), 0)) if cell_data is None else cell_data[order]
+    return Mesh(straight, np.ascontiguousarray(cells.maps[order]), frame), cell_data
+
+
+def cells_of(mesh: Mesh) -> Cells:
+    """This rank's share, from which `build_mesh` makes the same mesh."""
+    return Cells(*mesh_arrays(mesh.straight), mesh.maps)
+
+
+def copy_on_each_rank(mesh: Mesh) -> Mesh:
+    """The whole mesh, which had better be small. Collective."""
+    shares = zip(*mesh.comm.allgather(cells_of(mesh)), strict=True)
+    return build_mesh(MPI.COMM_SELF, Cells(*map(np.concatenate, shares)), mesh.frame)[0]
 
 
 def input_positions(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
@@ -36,19 +117,17 @@ def input_positions(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return original - parallel.offset(mesh.comm, len(original))
 
 
-def balanced(
-    mesh: dolfinx.mesh.Mesh, cell_data: np.ndarray, always: bool = False
-) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+def balanced(mesh: Mesh, cell_data: np.ndarray, always: bool = False) -> tuple[Mesh, np.ndarray]:
     """The same cells and data, dealt out anew in compact parts if the load is uneven."""
-    comm, cell_map = mesh.comm, mesh.topology.index_map(mesh.topology.dim)
+    comm, cell_map = mesh.comm, mesh.straight.topology.index_map(mesh.dim)
     mean = cell_map.size_global / comm.size
     even = parallel.largest(comm, cell_map.size_local) <= max(_WORST_LOAD * mean, np.ceil(mean))
     if comm.size == 1 or (even and not always):
         return mesh, cell_data
     destination = _equal_parts(comm, _curve_positions(comm, cell_corners(mesh).mean(axis=1)))
-    vertices, cells = mesh_arrays(mesh)
-    cells, cell_data = parallel.exchange(comm, destination, cells, cell_data)
-    return build_mesh(comm, vertices, cells, cell_data)
+    vertices, simplices, maps = cells_of(mesh)
+    simplices, maps, cell_data = parallel.exchange(comm, destination, simplices, maps, cell_data)
+    return build_mesh(comm, Cells(vertices, simplices, maps), mesh.frame, cell_data)
 
 
 def _curve_positions(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:

@@ -52,19 +52,52 @@ class RieszSolver:
     """CG with algebraic multigrid, unless the user's PETSc `options` say otherwise.
 
     Its methods are collective, and it must be closed.
-
-    Attributes:
-        ignored: Those of the user's options that PETSc has not read on any rank.
     """
 
-    def __init__(self, space: Space, options: str = "") -> None:
-        self.space, self.iterations = space, 0
-        self._user_options = parse_options(options) | _options_in_database()
-        self._matrix = MetricMatrix(space)
+    def __init__(self, space: Space, species: int = 1, options: str = "") -> None:
+        self.space, user_options = space, parse_options(options) | _options_in_database()
+        self.preconditioner = user_options.get("pc_type", multigrid_name())
+        self._blocks = [_Block(space, j, user_options) for j in range(species)]
+
+    @property
+    def iterations(self) -> int:
+        """The most in one solve."""
+        return max(block.iterations for block in self._blocks)
+
+    @property
+    def ignored(self) -> list[str]:
+        """Those of the user's options that PETSc has not read on any rank."""
+        return self._blocks[0].ignored
+
+    def close(self) -> None:
+        for block in self._blocks:
+            block.close()
+
+    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray, renew: bool = True) -> None:
+        """Take a_u as the operator. With `renew` false the last preconditioner stays in use."""
+        for block in self._blocks:
+            block.assemble(energy, u, lift, renew)
+
+    def solve(self, f: np.ndarray, tolerance: float) -> np.ndarray:
+        """w, to the relative `tolerance` in the norm of a_u, for an assembled functional f."""
+        width = f.shape[1] // len(self._blocks)
+        parts = [
+            block.solve(f, slice(j * width, (j + 1) * width), tolerance)
+            for j, block in enumerate(self._blocks)
+        ]
+        return np.hstack(parts) if parts[1:] else parts[0]
+
+
+class _Block:
+    """The solver for one species: a_u does not couple them."""
+
+    def __init__(self, space: Space, species: int, user_options: dict[str, str]) -> None:
+        self.space, self.iterations, self._user_options = space, 0, user_options
+        self._matrix = MetricMatrix(space, species)
         self._objects = [self._matrix.petsc, *self._matrix.petsc.createVecs()]
         self._ksp: Any = None
         self.ignored: list[str] = []
-        self.preconditioner = self._user_options.get("pc_type", multigrid_name())
+        self.preconditioner = user_options.get("pc_type", multigrid_name())
 
     def close(self) -> None:
         if not self._objects:
@@ -74,8 +107,7 @@ class RieszSolver:
             self._objects.pop().destroy()
         PETSc.garbage_cleanup(self.space.comm)
 
-    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray, renew: bool = True) -> None:
-        """Take a_u as the operator. With `renew` false the last preconditioner stays in use."""
+    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray, renew: bool) -> None:
         self._matrix.assemble(energy, u, lift)
         if self._ksp:
             stale_will_do = not renew and self._ksp.getType() != "preonly"
@@ -83,11 +115,10 @@ class RieszSolver:
         elif self._matrix.size:
             self._set_up()
 
-    def solve(self, f: np.ndarray, tolerance: float) -> np.ndarray:
-        """w, to the relative `tolerance` in the norm of a_u, for an assembled functional f."""
+    def solve(self, f: np.ndarray, columns: slice, tolerance: float) -> np.ndarray:
         if self._ksp and "ksp_rtol" not in self._user_options:
             self._ksp.setTolerances(rtol=tolerance)
-        return self._matrix.solve(f, self._solve_rows)
+        return self._matrix.solve(f, columns, self._solve_rows)
 
     def _set_up(self) -> None:
         ksp = self._ksp = PETSc.KSP().create(self.space.comm)

@@ -1,7 +1,7 @@
 """The finite element space X_N on one mesh.
 
-A function is an array of shape (node, component) over this rank's nodes, ghosts included. It has
-one component, or two for the real and imaginary parts. Meshes have no ghost cells.
+A function is an array of shape (node, component) over this rank's nodes, ghosts included. Each
+species has one component, or two for its real and imaginary parts. Meshes have no ghost cells.
 """
 
 import math
@@ -12,20 +12,15 @@ import numpy as np
 
 from ..geometry.reference import lagrange
 from ..geometry.simplices import cell_volumes, points_in_cells
-from ..runtime import compiler, parallel
-from ..runtime.compat import geometry_dofmap
-from .kernels.bridge import kernels
+from ..runtime import compat, parallel
+from .meshes import Mesh, bounds_of, cell_corners, input_positions
+
+_BLOCK = 50_000  # points at a time, to stay in the cache
 
 
-def cell_corners(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-    """Coordinates of shape (cell, vertex, dim)."""
-    vertices = np.ascontiguousarray(mesh.geometry.x[:, : mesh.topology.dim])
-    return np.take(vertices, geometry_dofmap(mesh), axis=0)
-
-
-def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:
+def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
     """The local numbers of each cell's entities of dimension `dim`. Collective."""
-    topology = mesh.topology
+    topology = mesh.straight.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
     entities = topology.connectivity(topology.dim, dim).array
@@ -39,15 +34,26 @@ def added_up(vector: dolfinx.la.Vector) -> np.ndarray:
     return vector.array
 
 
-class Space:
-    """Continuous P_degree functions that vanish on the boundary. Its methods are collective."""
+def facets_on_plane(mesh: Mesh, axis: int) -> np.ndarray:
+    """Flags of shape (cell, vertex): whether the facet opposite lies where the axis is 0."""
+    on_plane = mesh.straight_corners()[:, :, axis] == 0
+    return ~on_plane & (on_plane.sum(axis=1, keepdims=True) == mesh.dim)
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, degree: int, components: int = 1) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
-        self.dim, self.degree, self.components = mesh.topology.dim, degree, components
+
+class Space:
+    """Continuous P_degree functions that vanish on the boundary, except on the planes where the
+    symmetry leaves them free. Its methods are collective.
+
+    Attributes:
+        open_facets: Flags of shape (cell, vertex): whether the facet opposite is on such a plane.
+        boundary_facets: All other facets on the boundary, as cells and the vertices opposite.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int, components: int = 1) -> None:
+        self.mesh, self.comm, self.symmetry = mesh, mesh.comm, mesh.frame.symmetry
+        self.dim, self.degree, self.components = mesh.dim, degree, components
         self.element = lagrange(self.dim, degree)
-        self.kernels = compiler.root_first(self.comm, lambda: kernels(self.dim, degree, components))
-        self.function_space = dolfinx.fem.functionspace(mesh, self.element.ufl(components))
+        self.function_space = dolfinx.fem.functionspace(mesh.straight, self.element.ufl(components))
         self.dofs = self.function_space.dofmap.list
         self._nodes = self.function_space.dofmap.index_map
         self.owned = self._nodes.size_local
@@ -55,35 +61,60 @@ class Space:
         self.cell_count = len(self.corners)
         if self.comm.size > 1:
             self._buffer = dolfinx.la.vector(self._nodes, components)
-        self.boundary_facets = self._boundary_facets()
-        self.boundary = self._boundary_nodes()
+        self.open_facets = np.zeros(self.corners.shape[:2], dtype=bool)
+        for axis, is_free in self.symmetry.planes.items():
+            if is_free:
+                self.open_facets |= facets_on_plane(mesh, axis)
+        self.boundary_facets = np.nonzero(self._outer_facets() & ~self.open_facets)
+        self.boundary = self.nodes_on(*self.boundary_facets)
         self.unknowns = int(
             parallel.total(self.comm, self.owned - np.sum(self.boundary < self.owned))
         )
 
-    def _boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each as a cell and one of its sides.
-
-        We count each facet's cells, since in 1D DOLFINx takes the ends of a rank's part for ends
-        of the domain.
-        """
+    def _outer_facets(self) -> np.ndarray:
+        """We count each facet's cells, since in 1D DOLFINx takes the ends of a rank's part for
+        ends of the domain."""
         facets = cell_entities(self.mesh, self.dim - 1)
         counts = np.bincount(facets.ravel())
         if self.comm.size > 1:
-            shared = dolfinx.la.vector(self.mesh.topology.index_map(self.dim - 1))
+            shared = dolfinx.la.vector(self.mesh.straight.topology.index_map(self.dim - 1))
             shared.array[: len(counts)] = counts
             counts = added_up(shared)
-        return np.divmod(np.flatnonzero((counts == 1).take(facets)), self.dim + 1)
+        return (counts == 1).take(facets[:, ::-1] if self.dim == 1 else facets)
 
-    def _boundary_nodes(self) -> np.ndarray:
-        cells, sides = self.boundary_facets
+    def nodes_on(self, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+        """The nodes of these facets, and of those that other ranks pass."""
         flags = self.zeros()
-        flags[self.dofs[cells[:, None], self.element.facet_nodes[sides]]] = 1
+        flags[self.dofs[cells[:, None], self.element.facet_nodes[opposite]]] = 1
         return np.flatnonzero(self.add_up(flags)[:, 0])
 
     @cached_property
     def volumes(self) -> np.ndarray:
+        """In the mesh, and of the straight cells between the corners."""
         return cell_volumes(self.corners)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """Of the mesh's vertices, with the shape (dim, 2)."""
+        return bounds_of(self.comm, self.mesh.straight.geometry.x[:, : self.dim])
+
+    @cached_property
+    def whole_volumes(self) -> np.ndarray:
+        """Of all that each cell stands for in the whole domain."""
+        return self.volumes * self.symmetry.measure(self.corners.mean(axis=1).T)
+
+    def positions(self, places: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """The same barycentric places in each of some cells, with the shape (dim, cell, place)."""
+        if not self.mesh.map_degree:
+            return points_in_cells(self.corners[cells], places)
+        return points_in_cells(
+            self.mesh.maps[cells], lagrange(self.dim, self.mesh.map_degree).at(places)
+        )
+
+    def blocks(self, points: int) -> list[slice]:
+        """The cells in runs that suit work on this many points in each."""
+        step = max(1, _BLOCK // points)
+        return [slice(first, first + step) for first in range(0, self.cell_count, step)]
 
     def zeros(self) -> np.ndarray:
         return np.zeros((self.owned + self._nodes.num_ghosts, self.components))
@@ -111,6 +142,10 @@ class Space:
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return parallel.total(self.comm, np.vdot(a[: self.owned], b[: self.owned]))
 
+    def column_dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """`dot` for each real component."""
+        return parallel.summed(self.comm, np.diag(a[: self.owned].T @ b[: self.owned]))
+
     def cell_values(self, u: np.ndarray) -> np.ndarray:
         """Nodal values of shape (cell, node, component)."""
         return np.take(u, self.dofs, axis=0)
@@ -125,7 +160,7 @@ class Space:
     def node_coordinates(self) -> np.ndarray:
         """Of shape (dim, node)."""
         x = np.zeros((self.dim, self.owned + self._nodes.num_ghosts))
-        x[:, self.dofs] = points_in_cells(self.corners, self.element.nodes)
+        x[:, self.dofs] = self.positions(self.element.nodes)
         return x
 
     def number(self, nodes: np.ndarray) -> tuple[np.ndarray, int]:
@@ -140,8 +175,23 @@ class Space:
         return self.update_ghosts(numbers)[:, 0].astype(np.int64), count
 
     def function(self, u: np.ndarray) -> dolfinx.fem.Function:
+        """On the straight mesh."""
         function = dolfinx.fem.Function(self.function_space, name="u", dtype=np.float64)
         function.x.array[:] = u.ravel()
+        return function
+
+    def curved_function(self, u: np.ndarray) -> dolfinx.fem.Function:
+        """On a DOLFINx mesh whose geometry is that of the cells' maps."""
+        if not (degree := self.mesh.map_degree):
+            return self.function(u)
+        shape = Space(self.mesh, degree)
+        numbers = shape._nodes.local_to_global(shape.dofs.ravel()).reshape(shape.dofs.shape)
+        nodes = shape.node_coordinates().T[: shape.owned]
+        mesh = compat.create_mesh(self.comm, nodes, numbers, degree)
+        space = dolfinx.fem.functionspace(mesh, self.element.ufl(self.components))
+        function = dolfinx.fem.Function(space, name="u", dtype=np.float64)
+        values = self.cell_values(u)[input_positions(mesh)]
+        function.x.array.reshape(-1, self.components)[space.dofmap.list] = values
         return function
 
 

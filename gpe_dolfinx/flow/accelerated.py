@@ -1,7 +1,8 @@
-"""The accelerated flow: conjugate directions and exact line searches, in the metric a_u."""
+"""The accelerated flow: conjugate directions and line searches, in the metric a_u."""
 
+import math
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -11,17 +12,24 @@ from .line import Line
 _RIESZ_TOLERANCE = 0.1
 _MOST_STEPS = 3000  # in one go
 _STEPS_PER_METRIC = 100
+_STALE_METRIC = 0.2  # the fall of E, as a share of the internal energy, that outdates a_u
+_PLATEAU_SLOWNESS = 1e3  # what we allow for where vortices or interfaces can creep
+_CAUTIOUS_ANGLE = 0.2  # a longer step could jump the barrier that keeps a gas from collapse
+_STRAY_MASS = 1e-4  # of the wrong sign, that may be left until the last mesh
+_MU_SLACK = 2  # tolerances by which μ may still move in two steps
+_MOST_STEPS_FOR_MU = 30
 
 
 class AcceleratedFlow(Flow):
     _assembled_at: float | None = None  # the energy at which the metric was last set up
     _slowness = 1.0  # the largest ratio of the metric to the Hessian that the steps have shown
+    _step = 1.0  # a guess at the next one
 
     def choose_lift(self) -> np.ndarray:
         """Shift V so that λ measures the state's own energies and not V's offset. Cells in which
         that would make V negative get more."""
-        shift = 2 * self.iterate.internal - self.iterate.eigenvalue / 2
-        return np.maximum(shift, -self.energy.potential.lowest)
+        shift = 2 * self.iterate.internal - self.energy.by_species(self.iterate.eigenvalues) / 2
+        return np.maximum(shift, -self.energy.lowest)
 
     def indicators(self, local_steps: LocalSteps) -> np.ndarray:
         """The paper's local steps, with V shifted in each cell to bring a_u close to the Hessian.
@@ -30,52 +38,81 @@ class AcceleratedFlow(Flow):
         fraction of the error; and where β|u|² dominates, τ = 1 overshoots, so the decay's
         prediction counts if it is larger.
         """
-        energy, repulsion = self.energy, self.energy.repulsion(self.iterate.u)
-        # The Hessian has 2β|u|² more than a_u has, but not for changes of the phase.
-        extra = 0.0 if energy.omega else 2 * reduce(np.minimum, repulsion.T)
-        lowest = reduce(np.minimum, (energy.potential.values + repulsion).T)
-        lift = np.maximum(
-            extra - self.iterate.eigenvalue / 2, -np.maximum(lowest, energy.potential.lowest)
-        )
-        return local_steps(energy, self.iterate, lift).max(axis=0)
+        energy, (mean_field, stiffness) = self.energy, self.energy.local_response(self.iterate.u)
+        # The Hessian has more than a_u has, but not for changes of a phase or of the mixing.
+        if energy.space.components > 1:
+            stiffness = np.minimum(stiffness, 0)
+        extra = _least(stiffness + np.minimum(mean_field, 0))
+        potentials = energy.field_values[:, : len(mean_field)].transpose(1, 0, 2)
+        floor = np.maximum(_least(potentials + np.maximum(mean_field, 0)), energy.lowest)
+        lift = np.maximum(extra - energy.by_species(self.iterate.eigenvalues) / 2, -floor)
+        return local_steps(energy, self.iterate, np.ascontiguousarray(lift)).max(axis=0)
 
     def polisher(self) -> "AcceleratedFlow":
         return self
 
     def offer_metric(self, lift: np.ndarray) -> None:
         """Keep the solver's metric, which has this lift, if it is nearly as good as ours."""
-        ours, offered = (self.energy.metric_norm(self.iterate, x) for x in (self.lift, lift))
-        if offered < 3 * ours:
+        ours, offered = (self.energy.metric_norms(self.iterate, x) for x in (self.lift, lift))
+        if (offered < 3 * ours).all():
             self.lift, self._assembled_at = lift, self.iterate.energy
 
     def relax(self) -> None:
-        gamma = self.settings.gamma
-        if self.energy.omega:  # vortices creep across plateaus, so a small decay says little
-            self._descend(lambda: 1e-3 * max(self.target, 1e-3 * gamma * self.gain), 1.0)
-        else:
-            self._settle(lambda: max(gamma * self.gain, 0.01 * self.target), 1.0, stray_mass=1e-4)
+        gamma = self.controls.gamma
+        if self.energy.functional.is_convex:
+            self._settle(lambda: max(gamma * self.gain, 0.01 * self.target), 1.0, _STRAY_MASS)
+        else:  # vortices creep across plateaus, so a small decay says little
+            self._settle(
+                lambda: 1e-3 * max(self.target, 1e-3 * gamma * self.gain), 1.0, _STRAY_MASS
+            )
 
     def polish(self, accuracy: float) -> None:
         """Go on until `accuracy` is all that is left, even along modes too slow to have shown."""
         internal = self.iterate.internal
         # Moving mass between distant wells costs little but interaction energy. A mode slower
         # than this cannot hold more than `accuracy`.
-        slowness = max(internal / max(0.1 * self.iterate.interaction, accuracy), 1.0)
-        if self.energy.omega:
-            self._descend(lambda: accuracy, max(slowness, 1e3))
-        else:
-            self._settle(lambda: accuracy, slowness, stray_mass=self.target / internal)
+        slowness = max(internal / max(0.1 * np.abs(self.stiffness).min(), accuracy), 1.0)
+        if not self.energy.functional.is_convex:
+            slowness = max(slowness, _PLATEAU_SLOWNESS)
+        self._settle(lambda: accuracy, slowness, stray_mass=self.target / internal)
+
+    def steady_eigenvalues(self) -> None:
+        """Go on until μ has settled too. Its error is of first order in u's, and E's of second."""
+        seen: list[np.ndarray] = []
+
+        def goal() -> float:
+            seen.append(self.iterate.eigenvalues / 2)
+            moved = np.ptp(seen[-3:], axis=0).max() if len(seen) > 2 else np.inf
+            # By Cauchy and Schwarz, if the interaction leads the Hessian.
+            harmless = (_MU_SLACK * self.target) ** 2 / (4 * abs(self.stiffness).max())
+            settled = moved <= _MU_SLACK * self.target or len(seen) > _MOST_STEPS_FOR_MU
+            return math.inf if settled else harmless
+
+        if self.stiffness.any():
+            before = self.unfinished
+            self._descend(goal, 1.0)
+            self.unfinished = min(before, self.unfinished)
+
+    @cached_property
+    def stiffness(self) -> np.ndarray:
+        """What changes of the masses cost in interaction energy: (β/2)∫|u|⁴, for one species."""
+        return np.linalg.eigvalsh(self.energy.curvature(self.iterate)) / 2
 
     def _settle(self, goal: Callable[[], float], slowness: float, stray_mass: float) -> None:
-        """Descend; and if the sign flips between wells, which repulsion makes a local minimum,
-        descend from |u| as well."""
+        """Descend; and if a real state's sign flips between wells, which repulsion makes a local
+        minimum, descend from |u| as well."""
         self._descend(goal, slowness)
-        space, iterate = self.energy.space, self.iterate
-        negative = space.dot(np.minimum(iterate.u, 0), iterate.mass)
-        if min(negative, 1 - negative) <= stray_mass:
+        energy, iterate = self.energy, self.iterate
+        if energy.functional.coupling is None:
+            return
+        positive, negative = (
+            energy.space.column_dots(part(iterate.u, 0), iterate.mass)
+            for part in (np.maximum, np.minimum)
+        )
+        if (np.minimum(positive, negative) <= stray_mass * (positive + negative)).all():
             return
         before = self.energies, self.unfinished
-        self.iterate = self.energy.at(np.abs(iterate.u))
+        self.iterate = energy.at(np.abs(iterate.u) * np.where(positive < negative, -1, 1))
         self.energies = [*before[0][:-1], self.iterate.energy]
         self._descend(goal, slowness)
         if self.energies[-1] < before[0][-1]:  # the detour counts as one step
@@ -85,32 +122,31 @@ class AcceleratedFlow(Flow):
 
     def search(self, direction: np.ndarray, worthwhile: float) -> bool:
         """Take the best step along a direction that was found elsewhere, if it gains enough."""
-        line = Line(self.energy, self.iterate, self._tangent(direction))
-        step = line.best_step()
-        if line.decay(step) <= worthwhile:
+        line = Line(self.energy, self.iterate, self.energy.tangent(self.iterate, direction))
+        least = max(worthwhile, self.iterate.round_off)
+        trial = line.scan(narrowest=math.sqrt(least / self.iterate.internal))
+        if trial.decay <= least:
             return False
-        self.advance(line, step)
+        self.advance(trial)
         return True
-
-    def _tangent(self, v: np.ndarray) -> np.ndarray:
-        return v - self.energy.space.dot(self.iterate.mass, v) * self.iterate.u
 
     def _metric_is_stale(self) -> bool:
         if self._assembled_at is None:
             return True
-        return self._assembled_at - self.energies[-1] > 0.2 * self.iterate.internal
+        return self._assembled_at - self.energies[-1] > _STALE_METRIC * self.iterate.internal
 
     def _descend(self, goal: Callable[[], float], hidden_slowness: float) -> None:
-        space = self.energy.space
+        energy, space = self.energy, self.energy.space
+        widest = () if energy.functional.has_convex_density else (_CAUTIOUS_ANGLE,)
         direction = last_residual = space.zeros()
         last_slope = np.inf
         steps: list[float] = []
         ratios: list[float] = []
         for count in range(_MOST_STEPS + 1):
-            stale = self._metric_is_stale()
-            if stale or (self.energy.beta and count % _STEPS_PER_METRIC == _STEPS_PER_METRIC - 1):
+            stale, due = self._metric_is_stale(), (count + 1) % _STEPS_PER_METRIC == 0
+            if stale or (due and not energy.functional.is_linear):
                 self.lift = self.choose_lift()
-                self.riesz.assemble(self.energy, self.iterate.u, self.lift)
+                self.riesz.assemble(energy, self.iterate.u, self.lift)
                 self._assembled_at = self.energies[-1]
             if stale:
                 last_slope, steps, ratios = np.inf, [], []
@@ -122,24 +158,29 @@ class AcceleratedFlow(Flow):
                 return
             # Polak and Ribière's rule, which tolerates inexact solves and a changing metric.
             ratio = max(0.0, (slope + space.dot(last_residual, w)) / last_slope)
-            direction = self._tangent(w + ratio * direction)
-            line = Line(self.energy, self.iterate, direction)
-            step = line.best_step()
-            # The line and the residual tell the same slope, unless both are round-off.
-            mismatch = abs(line.initial_slope + space.dot(residual, direction))
+            direction = energy.tangent(self.iterate, w + ratio * direction)
+            line = Line(energy, self.iterate, direction)
             negligible = space.dot(w, w) < 1e-27 * space.dot(self.iterate.u, self.iterate.u)
-            if negligible or mismatch > 0.3 * slope or not line.decay(step) > 0:
+            trial, consistent = line.start, False
+            if not negligible and line.start.slope > 0:
+                trial, consistent = line.first_minimum(self._step, *widest)
+            if not consistent:
                 if negligible or ratio == 0:  # noise hides nothing
                     self.unfinished = abs(slope) * 2 * self._slowness
                     return
                 last_slope, steps, ratios = np.inf, [], []
                 continue
-            self.advance(line, step)
-            last_residual, last_slope = residual, slope
-            steps.append(abs(step))
+            self.advance(trial)
+            last_residual, last_slope, self._step = residual, slope, trial.step
+            steps.append(trial.step)
             ratios.append(ratio)
-            if self.energies[-2] - self.energies[-1] < 1e-4 * self.iterate.internal:
+            if trial.decay < 1e-4 * self.iterate.internal:  # E is all but quadratic now
                 self._slowness = max(self._slowness, _inverse_ritz_value(steps[-30:], ratios[-30:]))
+
+
+def _least(values: np.ndarray) -> np.ndarray:
+    """From the shape (species, cell, node) to (cell, species)."""
+    return reduce(np.minimum, values.T)
 
 
 def _inverse_ritz_value(steps: list[float], ratios: list[float]) -> float:

@@ -1,40 +1,41 @@
-"""What a method hands to the adaptive loop: its steps on one mesh, and its stopping rule."""
+"""What every flow on one mesh has: an iterate, its energies so far, and a metric."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..fem.energy import Energy, Iterate
 from ..fem.riesz import RieszSolver
-from .line import Line
+from .line import Trial
 
 # From the energy, the iterate and a lift to each cell's decay and its first-order prediction.
 LocalSteps = Callable[[Energy, Iterate, np.ndarray], np.ndarray]
 
 
-class Settings(Protocol):
-    """What a flow reads of the solver's settings."""
+@dataclass(frozen=True)
+class Controls:
+    """How far a flow goes.
 
-    @property
-    def tol(self) -> float: ...
-    @property
-    def gamma(self) -> float: ...
-    @property
-    def indicator(self) -> str: ...
+    Attributes:
+        must_stop: Asked before each step, with the energies so far; true when time is up.
+        expected_error: About what the mesh will leave, if that is known.
+    """
+
+    tol: float
+    gamma: float
+    must_stop: Callable[[list[float]], bool] = lambda energies: False
+    expected_error: float | None = None
 
 
 class Flow(ABC):
     """The flow on one mesh. Its methods are collective.
 
-    Args:
-        must_stop: Asked before each step; true when time is up.
-        energies: The energies so far on this mesh, if the flow is taken up again.
-
     Attributes:
-        energies: E(u⁰), E(u¹), …
-        lift: What is added to V in each cell to make the metric a_u.
+        energies: E(u⁰), E(u¹), …; pass those so far if the flow is taken up again.
+        lift: What is added to V, for each cell and species, to make the metric a_u.
         unfinished: An estimate of the energy that further steps would gain.
     """
 
@@ -43,12 +44,10 @@ class Flow(ABC):
         energy: Energy,
         iterate: Iterate,
         riesz: RieszSolver,
-        settings: Settings,
-        must_stop: Callable[[], bool],
+        controls: Controls,
         energies: list[float] | None = None,
     ) -> None:
-        self.energy, self.iterate, self.riesz = energy, iterate, riesz
-        self.settings, self.must_stop = settings, must_stop
+        self.energy, self.iterate, self.riesz, self.controls = energy, iterate, riesz, controls
         self.energies = list(energies or [iterate.energy])
         if abs(drift := iterate.energy - self.energies[-1]) > iterate.round_off:
             self.energies = [value + drift for value in self.energies]  # the quadrature improved
@@ -63,7 +62,10 @@ class Flow(ABC):
     @property
     def target(self) -> float:
         """The tolerance as an energy."""
-        return self.settings.tol * self.iterate.scale
+        return self.controls.tol * self.iterate.scale
+
+    def must_stop(self) -> bool:
+        return self.controls.must_stop(self.energies)
 
     @abstractmethod
     def choose_lift(self) -> np.ndarray: ...
@@ -74,7 +76,7 @@ class Flow(ABC):
 
     @abstractmethod
     def polisher(self) -> Any:
-        """The flow that is run to the end before convergence is claimed."""
+        """The accelerated flow that is run to the end before convergence is claimed."""
 
     @abstractmethod
     def indicators(self, local_steps: LocalSteps) -> np.ndarray:
@@ -84,9 +86,9 @@ class Flow(ABC):
         """A condition for ending the run, beyond the error estimate."""
         return True
 
-    def advance(self, line: Line, step: float) -> None:
-        self.iterate = line.move(step)
+    def advance(self, trial: Trial) -> None:
+        assert trial.iterate is not None
+        self.iterate = trial.iterate
         # A small decay is known better than the difference of two energies is.
-        decay = line.decay(step)
-        small = decay < 100 * self.iterate.round_off
-        self.energies.append(self.energies[-1] - decay if small else self.iterate.energy)
+        small = trial.decay < 100 * self.iterate.round_off
+        self.energies.append(self.energies[-1] - trial.decay if small else self.iterate.energy)

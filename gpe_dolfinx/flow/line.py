@@ -1,49 +1,102 @@
-"""The energy along a direction, as a rational function of the step."""
+"""The energy along a direction, and the search for its least value."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from ..fem.energy import Energy, Iterate
 
+_RIGHT_ANGLE = math.pi / 2 - 1e-6
+_MOST_TRIALS = 12
+_FLAT_ENOUGH = (0.03, 0.2)  # the slope beside the first one: at the first trial, and at later ones
+_GROWTH = 5  # of the step, at most, from one trial to the next
+
+
+class Trial(NamedTuple):
+    """A point on the line. The slope is the decay's, by the angle from the start."""
+
+    angle: float
+    step: float
+    decay: float
+    slope: float
+    iterate: Iterate | None  # None if the energy has no value there
+
 
 class Line:
-    """The normalised functions u + t·direction. Only creating it and moving need the mesh."""
+    """The normalised functions u + t·direction, for a direction that is tangent. Collective."""
 
     def __init__(self, energy: Energy, start: Iterate, direction: np.ndarray) -> None:
         self._energy, self._start, self._direction = energy, start, direction
-        s, dQ, dF = energy.expansion(start.u, direction)
-        self._mass = np.add(s, [1, 0, 0])
-        # No term here is of the size of E, so small decays keep their digits.
-        self._numerator = np.convolve(s * start.quadratic - dQ, self._mass)
-        self._numerator += np.convolve(s, np.add(s, [2, 0, 0])) * start.interaction - dF
+        self._masses = energy.by_norm(energy.moments(direction)[:, 0])
+        self._length = math.sqrt(np.max(self._masses / energy.masses)) or 1.0
+        slope = -energy.dots(start.residual, direction).sum() / self._length
+        self.start = Trial(0.0, 0.0, 0.0, float(slope), start)
 
-    @property
-    def initial_slope(self) -> float:
-        """Of the decay."""
-        return float(self._numerator[1])
+    def at(self, step: float) -> Trial:
+        energy, start, angle = self._energy, self._start, math.atan(step * self._length)
+        factors = np.sqrt(energy.masses / (start.masses + step**2 * self._masses))
+        u = step * self._direction
+        u += start.u
+        u *= energy.by_column(factors)
+        if (iterate := energy.if_finite_at(u)) is None:
+            return Trial(angle, step, -math.inf, -math.inf, None)
+        slope = -factors @ energy.dots(iterate.residual, self._direction)
+        slope *= (1 + (step * self._length) ** 2) / self._length
+        # Slopes keep the digits of a small decay, which a difference of energies loses.
+        decay = start.energy - iterate.energy
+        if abs(decay) < 100 * start.round_off and abs(angle) < 0.1:
+            decay = angle * (self.start.slope + slope) / 2
+        return Trial(angle, step, float(decay), float(slope), iterate)
 
-    def decay(self, t: float) -> float:
-        """E(u) less the energy at the step t."""
-        return float(
-            polynomial.polyval(t, self._numerator) / polynomial.polyval(t, self._mass) ** 2
-        )
+    def at_angle(self, angle: float) -> Trial:
+        return self.at(math.tan(angle) / self._length)
 
-    def best_step(self) -> float:
-        """The step with the greatest decay on the whole line."""
-        length = math.sqrt(max(self._mass[2], 0))
-        if length == 0:
-            return 0.0
-        powers = length ** np.arange(5.0)
-        numerator, mass = self._numerator / powers, self._mass / powers[:3]
-        slope = np.convolve(polynomial.polyder(numerator), mass)
-        slope = (slope - 2 * np.convolve(numerator, polynomial.polyder(mass)))[:5]  # t⁵ cancels
-        steps = [0.0, 1e8, *np.roots(slope[::-1]).real]
-        if slope[1]:  # eigenvalues do not resolve a root this close to zero
-            steps.append(-slope[0] / slope[1])
-        return max((float(np.clip(step, -1e8, 1e8)) / length for step in steps), key=self.decay)
+    def first_minimum(self, step: float, widest: float = _RIGHT_ANGLE) -> tuple[Trial, bool]:
+        """The nearest minimum downhill, sought from a guess at the step; and whether the slopes
+        were consistent, which they are not if they are round-off."""
+        low, high, best = self.start, None, self.start
+        angle = min(math.atan(step * self._length), widest)
+        for count in range(_MOST_TRIALS):
+            trial = self.at_angle(angle)
+            best = max(best, trial, key=lambda t: t.decay)
+            flat = abs(trial.slope) <= _FLAT_ENOUGH[count > 0] * self.start.slope
+            if trial.decay > 0 and (flat or (angle >= widest and trial.slope > 0)):
+                return trial, True
+            if count > 2 and abs(trial.decay) < self._start.round_off:
+                break
+            if trial.slope > 0 and trial.decay > low.decay:
+                before, low = low, trial
+            else:
+                high = trial
+            angle = _between(low, high) if high else min(_beyond(before, low), widest)
+        return best, best.decay > self._start.round_off
 
-    def move(self, t: float) -> Iterate:
-        norm = math.sqrt(polynomial.polyval(t, self._mass))
-        return self._energy.at((self._start.u + t * self._direction) / norm)
+    def scan(self, narrowest: float) -> Trial:
+        """The best of steps of all sizes down to the angle `narrowest`, even past a hill."""
+        best, angle = self.start, math.copysign(_RIGHT_ANGLE, self.start.slope)
+        while abs(angle) > narrowest:
+            trial = self.at_angle(angle)
+            if 0 < best.decay > trial.decay:
+                break
+            best, angle = max(best, trial, key=lambda t: t.decay), angle / 3
+        return best
+
+
+def _beyond(before: Trial, last: Trial) -> float:
+    """Where the slope vanishes, by the secant."""
+    drop = (before.slope - last.slope) / (last.angle - before.angle)
+    return min(last.angle + last.slope / drop if drop > 0 else math.inf, _GROWTH * last.angle)
+
+
+def _between(low: Trial, high: Trial) -> float:
+    """The top of the cubic through both, kept off the ends."""
+    width = high.angle - low.angle
+    mean = (high.decay - low.decay) / width
+    linear, quadratic = (
+        3 * mean - 2 * low.slope - high.slope,
+        3 * (low.slope + high.slope - 2 * mean),
+    )
+    denominator = math.sqrt(max(linear * linear - quadratic * low.slope, 0)) - linear
+    share = low.slope / denominator if denominator > 0 else 0.1
+    return low.angle + width * min(max(share, 0.02), 0.98)

@@ -15,10 +15,17 @@ class PaperFlow(Flow):
     _assembled = False
 
     def choose_lift(self) -> np.ndarray:
-        """The paper assumes V ≥ 0."""
-        space = self.energy.space
-        lowest = parallel.smallest(space.comm, self.energy.potential.lowest)
-        return np.full(space.cell_count, max(0.0, -lowest))
+        """The paper assumes V ≥ 0 and β ≥ 0, and then nothing is added.
+
+        A constant makes V and μ positive. Only at a pole, where that constant would grow without
+        end and stall the flow, do single cells get more.
+        """
+        energy, iterate = self.energy, self.iterate
+        levels = energy.by_species(iterate.eigenvalues) / 2
+        lowest = np.array([parallel.smallest(energy.space.comm, V) for V in energy.lowest.T])
+        if parallel.anywhere(energy.space.comm, energy.has_poles):
+            lowest = np.maximum(lowest, levels - 2 * iterate.internal)
+        return np.maximum(np.maximum(0, -np.minimum(lowest, levels)), -energy.lowest)
 
     def indicators(self, local_steps: LocalSteps) -> np.ndarray:
         """ΔE(κ), equation (18)."""
@@ -26,7 +33,7 @@ class PaperFlow(Flow):
 
     def relax(self) -> None:
         """The γ rule."""
-        while len(self.energies) < 2 or self._increment(1) > self.settings.gamma * self.gain:
+        while len(self.energies) < 2 or self._increment(1) > self.controls.gamma * self.gain:
             if len(self.energies) > 1 and self.must_stop():
                 break
             if not self.step():
@@ -43,25 +50,27 @@ class PaperFlow(Flow):
 
     def step(self) -> bool:
         """One step, with τ halved until the energy falls. False if only round-off is left."""
-        iterate = self.iterate
-        if self.energy.beta or not self._assembled:
-            self.riesz.assemble(self.energy, iterate.u, self.lift, renew=False)
+        energy, iterate = self.energy, self.iterate
+        if not (energy.functional.is_linear and self._assembled):
+            self.riesz.assemble(energy, iterate.u, self.lift, renew=False)
             self._assembled = True
         # λG(u) = u + w, and so G / a_u(G, G) = (u + w) / (1 + (u, w)).
         w = self.riesz.solve(-iterate.residual, _RIESZ_TOLERANCE)
-        along = self.energy.space.dot(iterate.mass, w)
-        line = Line(self.energy, iterate, (w - along * iterate.u) / (1 + along))
+        along = energy.by_column(energy.dots(iterate.mass, w) / iterate.masses)
+        line = Line(energy, iterate, (w - along * iterate.u) / (1 + along))
+        least = np.spacing(abs(self.energies[-1]))
         for tau in 0.5 ** np.arange(_MOST_HALVINGS):
-            if line.decay(tau) > np.spacing(abs(self.energies[-1])):
-                self.advance(line, tau)
+            trial = line.at(tau)
+            if trial.decay > least:
+                self.advance(trial)
                 return True
+            if trial.angle * line.start.slope < least:  # nor will a shorter step gain more
+                break
         return False
 
     def polisher(self) -> AcceleratedFlow:
         """A scout on a copy: it measures how far there is to go, and leaves the iterate alone."""
-        scout = AcceleratedFlow(
-            self.energy, self.iterate, self.riesz, self.settings, self.must_stop
-        )
+        scout = AcceleratedFlow(self.energy, self.iterate, self.riesz, self.controls)
         if self._assembled:
             scout.offer_metric(self.lift)
         return scout

@@ -1,6 +1,7 @@
-"""The problem: minimise E(u) = ∫ ½|∇u|² + V|u|² + (β/2)|u|⁴ − Ω ū L_z u over ‖u‖ = 1."""
+"""The problem: a domain, and the energy to minimise on it. terms.py states that energy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -8,24 +9,38 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..expressions.parser import check_parameter_name
-from ..geometry.domains import Domain
+from ..expressions.parser import AXES, check_parameter_name
+from ..geometry.domains import Domain, FreeSpace
+from ..geometry.symmetry import Symmetry
 from ..geometry.user_mesh import UserMesh
-from ..runtime.errors import InputError, brief, finite_number
-from .potentials import as_potential, scattered_points
-from .units import Units, describe_units, interaction_strength
+from ..runtime.errors import InputError, as_list, brief, check_names, finite_number, whole_number
+from . import terms as standard
+from .components import Component, checked_components, interaction_matrix, resolve_species
+from .functional import Functional, tells_conjugates_apart
+from .interaction import as_interaction
+from .potentials import as_potential
+from .units import Units, with_units
+
+MAX_WINDING = 1000
 
 
 class Problem:
     """A Gross-Pitaevskii problem with u = 0 on the boundary.
 
     Args:
-        domain: From `box` or `polygon`, or a DOLFINx mesh of simplices.
-        potential: A number, an expression, a function of UFL's coordinate, or a NumPy function of
-            points of shape (dim, n).
-        beta: The strength of the interaction; 0 unless `units` gives it.
+        domain: From `box`, `free_space`, `disc` and their kin, or a DOLFINx mesh.
+        potential: A number, an expression, a `Grid`, a function of UFL's coordinate, or a NumPy
+            function of points of shape (dim, n).
+        beta: The strength of the contact interaction, 0 unless `units` gives it. It may vary in
+            space as the potential does. For a mixture it is a symmetric matrix.
         omega: The angular velocity about the z axis.
-        parameters: Numbers that the expression may use by name.
+        interaction: A further density F: an expression in n, or a function of UFL's n and x.
+        components: The species of a mixture.
+        rabi: The rate at which two components exchange atoms.
+        winding: Seek the lowest state of the form f(ρ, z)·exp(i·winding·θ).
+        odd: Seek the lowest state that is odd in these coordinates.
+        terms: Further parts of the energy by name, each a function from the gas to UFL.
+        parameters: Numbers that expressions may use by name.
         units: The experiment that the problem stands for.
         comm: The ranks that solve it: by default the mesh's, or all.
     """
@@ -34,90 +49,143 @@ class Problem:
         self,
         domain: Domain | dolfinx.mesh.Mesh,
         potential: Any = 0.0,
-        beta: float | None = None,
+        beta: Any = None,
         omega: float = 0.0,
         *,
+        interaction: Any = None,
+        components: Sequence[Component] | None = None,
+        rabi: float = 0.0,
+        winding: int | None = None,
+        odd: Sequence[str] = (),
+        terms: Mapping[str, standard.Term] | None = None,
         parameters: Mapping[str, float] | None = None,
         units: Units | None = None,
         comm: MPI.Comm | None = None,
     ) -> None:
-        if isinstance(domain, dolfinx.mesh.Mesh):
-            domain = UserMesh(domain)
-        if not isinstance(domain, Domain):
-            raise InputError(f"the domain must be a box, polygon or DOLFINx mesh: {brief(domain)}")
-        if isinstance(domain, UserMesh):
-            if comm is not None and not congruent(comm, domain.mesh.comm):
-                raise InputError("comm must have the same ranks as the mesh's communicator")
-            comm = domain.mesh.comm
-        self.domain = domain
-        self.comm = MPI.COMM_WORLD if comm is None else comm
-        self.units = units
-        self.beta = _checked_beta(beta, units, domain.dim)
-        self.omega = finite_number("omega", omega)
-        if self.omega and domain.dim == 1:
-            raise InputError("omega needs a 2D or 3D domain: nothing can rotate in 1D")
+        self.domain, self.comm = _placed(domain, comm)
+        dim = self.domain.dim
         self.parameters = {}
         for name, value in (parameters or {}).items():
             check_parameter_name(name)
             self.parameters[name] = finite_number(f"the parameter {name}", value)
-        self.potential = as_potential(potential, domain.bounds, self.parameters)
+        function = partial(
+            as_potential, bounds=self.domain.typical_bounds, parameters=self.parameters
+        )
+        self.potential = function(potential)
+        components = None if components is None else checked_components(components)
+        self.units = units
+        if units is not None:
+            beta, components = with_units(units, beta, components, dim)
+        self.is_mixture = components is not None
+        self.species = resolve_species(components or [Component()], self.potential, function)
+        count = len(self.species)
+        self.couplings = interaction_matrix(0.0 if beta is None else beta, count, function)
+        stated = [[getattr(b, "description", b) for b in row] for row in self.couplings]
+        self.beta: Any = stated if count > 1 else stated[0][0]
+        self.interaction = None
+        if interaction is not None:
+            self.interaction = as_interaction(interaction, dim, count, self.parameters)
+        self.omega, self.rabi = finite_number("omega", omega), finite_number("rabi", rabi)
+        if self.omega and dim == 1:
+            raise InputError("omega needs a 2D or 3D domain: nothing can rotate in 1D")
+        if self.rabi and count != 2:
+            raise InputError(f"rabi needs two components, not {count}")
+        self.own_terms = _checked_terms(terms or {})
+        self.nodes = _nodes(dim, winding, odd)
+        self._functionals: dict[tuple[Symmetry, bool | None], Functional] = {}
+        _check(self.functional(Symmetry(dim)), self.domain)
+
+    def functional(self, symmetry: Symmetry, is_complex: bool | None = None) -> Functional:
+        """The energy of states with this symmetry, which are complex only if they must be."""
+        if (key := (symmetry, is_complex)) not in self._functionals:
+            terms, count = self._terms(), len(self.species)
+            if is_complex is None:
+                is_complex = bool(terms[3:]) and tells_conjugates_apart(terms, symmetry, count)
+            masses = (1.0,) if self.rabi else tuple(s.share for s in self.species)
+            bounds = self.domain.bounds
+            self._functionals[key] = Functional(terms, symmetry, count, is_complex, masses, bounds)
+        return self._functionals[key]
+
+    def _terms(self) -> list[tuple[str, standard.Term]]:
+        terms = [
+            ("kinetic", standard.kinetic([s.mass for s in self.species])),
+            ("potential", standard.external([s.potential for s in self.species])),
+            ("interaction", standard.contact(self.couplings)),
+        ]
+        if self.interaction:
+            terms.append(("interaction", standard.further(self.interaction.formula)))
+        if self.omega:
+            terms.append(("rotation", standard.rotation(self.omega)))
+        if self.rabi:
+            terms.append(("rabi", standard.exchange(self.rabi)))
+        return terms + list(self.own_terms.items())
 
 
 def congruent(a: MPI.Comm, b: MPI.Comm) -> bool:
     return a.Compare(b) in (MPI.IDENT, MPI.CONGRUENT)
 
 
-def _checked_beta(beta: float | None, units: Units | None, dim: int) -> float:
-    if units is not None:
-        if not isinstance(units, Units):
-            raise InputError(f"units must be a gpe_dolfinx.Units, not {brief(units)}")
-        if beta is not None:
-            raise InputError("give beta or units, not both: the units determine beta")
-        beta = interaction_strength(units, dim)
-    beta = finite_number("beta", 0.0 if beta is None else beta)
-    if beta < 0:
+def _placed(domain: Any, comm: MPI.Comm | None) -> tuple[Domain, MPI.Comm]:
+    if isinstance(domain, dolfinx.mesh.Mesh):
+        domain = UserMesh(domain)
+    if not isinstance(domain, Domain):
         raise InputError(
-            f"beta = {beta:g} is negative: an attractive condensate can collapse, so that no "
-            "ground state need exist, and the flow's metric need not be positive"
+            "the domain must be a box, polygon or DOLFINx mesh, or come from free_space, disc, "
+            f"annulus, ball or cylinder: {brief(domain)}"
         )
-    return beta
+    if isinstance(domain, UserMesh):
+        if comm is not None and not congruent(comm, domain.mesh.comm):
+            raise InputError("comm must have the same ranks as the mesh's communicator")
+        comm = domain.mesh.comm
+    return domain, MPI.COMM_WORLD if comm is None else comm
 
 
-def describe(problem: Problem) -> dict[str, Any]:
-    """The problem in the terms of a problem file."""
-    return {
-        "beta": problem.beta,
-        "omega": problem.omega,
-        "potential": problem.potential.description,
-        "parameters": dict(problem.parameters),
-        "domain": problem.domain.describe(),
-    } | ({"units": describe_units(problem.units)} if problem.units else {})
+def _check(functional: Functional, domain: Domain) -> None:
+    gas = functional.gas
+    polynomial = [*gas.coordinates, *gas.values, *functional.slopes]
+    formula, (rest,) = functional.compiled(
+        [sum(functional.others)], polynomial, dict.fromkeys(gas.fields, 0.7)
+    )
+    if formula.degrees()[rest] > 4:
+        raise InputError(
+            "a term must be a function of n and x, or else a polynomial of degree 4 or less in "
+            "x, u and grad"
+        )
+    if isinstance(domain, FreeSpace):
+        if any(field.grids for field in gas.fields.values()):
+            raise InputError("a grid cannot cover free space; give a domain that it covers")
+        if (np.abs(functional.probed([sum(functional.local)], gas.values, 0)) > 1e-30).any():
+            raise InputError("in free space the interaction must vanish at n = 0")
 
 
-def identity(problem: Problem) -> dict[str, Any]:
-    """JSON data by which a stored run recognises its problem."""
-    samples = problem.potential.sample(scattered_points(problem.domain.bounds, 256))
-    return {
-        "beta": problem.beta,
-        "omega": problem.omega,
-        "domain": problem.domain.identity(),
-        "potential": {
-            "digest": problem.potential.digest,
-            "samples": np.nan_to_num(samples, posinf=0, neginf=0).tolist(),
-        },
-    }
+def _checked_terms(terms: Any) -> dict[str, standard.Term]:
+    def guarded(name: str, term: standard.Term) -> standard.Term:
+        def density(gas: Any) -> Any:
+            try:
+                return term(gas)
+            except Exception as error:
+                cause = f"{type(error).__name__}: {error}"
+                raise InputError(f"the term {brief(name)} failed: {cause}") from error
+
+        return density
+
+    if not (isinstance(terms, Mapping) and all(isinstance(name, str) for name in terms)):
+        raise InputError(f"terms must map names to functions, not {brief(terms)}")
+    return {name: guarded(name, term) for name, term in terms.items()}
 
 
-def differences(a: dict[str, Any], b: dict[str, Any]) -> list[str]:
-    """The parts in which two identities differ by more than round-off."""
-    return [part for part in a if not _alike(a[part], b[part])]
-
-
-def _alike(a: Any, b: Any) -> bool:
-    if isinstance(a, dict):
-        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
-    if isinstance(a, list) and a and isinstance(a[0], list):
-        return len(a) == len(b) and all(map(_alike, a, b))
-    if isinstance(a, list | float) and np.shape(a) == np.shape(b):
-        return bool(np.allclose(a, b, rtol=0, atol=1e-12 * np.abs(a).max(initial=0)))
-    return a == b
+def _nodes(dim: int, winding: Any, odd: Any) -> Symmetry:
+    """The symmetry that the state is asked to have."""
+    names = [odd] if isinstance(odd, str) else as_list("odd", odd, ', as in ["x"]')
+    check_names("coordinate in odd", names, AXES[:dim])
+    axes = tuple(axis for axis, name in enumerate(AXES) if name in names)
+    if winding is None:
+        return Symmetry(dim, mirrors=axes, odd=axes)
+    turns = whole_number("winding", winding, -MAX_WINDING)
+    if turns > MAX_WINDING:
+        raise InputError(f"winding must be at most {MAX_WINDING}, not {turns}")
+    if dim == 1:
+        raise InputError("winding needs a 2D or 3D domain")
+    if np.isin(axes, (0, 1)).any():
+        raise InputError("a state with a winding can be odd in z alone, not in x or y")
+    return Symmetry(dim, mirrors=axes, odd=axes, axial=True, winding=turns)

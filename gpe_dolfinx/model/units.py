@@ -1,11 +1,14 @@
 """Laboratory units: from an experiment to β, and from results back to µm, Hz and nK."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ..runtime.errors import InputError, as_list, finite_number, positive_number
+import numpy as np
+
+from ..runtime.errors import InputError, as_list, brief, finite_number, positive_number
+from .components import MAX_COMPONENTS, Component
 
 # CODATA 2022, in SI units. Importing scipy.constants for them would slow every start.
 PLANCK = 6.62607015e-34
@@ -13,69 +16,112 @@ BOLTZMANN = 1.380649e-23
 ATOMIC_MASS = 1.66053906892e-27
 BOHR_RADIUS = 5.29177210544e-11
 
+_LENGTH_UNITS = {"scattering_length_a0": BOHR_RADIUS, "scattering_length_nm": 1e-9}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Units:
     """An experiment. Energies are then in units of h·f, and lengths of √(ħ / (m·2πf)).
 
     Frequencies are ordinary ones, not angular. Give the scattering length in Bohr radii or in nm.
-    A 2D problem needs one tight frequency, and a 1D problem two.
+    A 2D problem needs one tight frequency, and a 1D problem two. For a mixture, `atoms` is a list,
+    the scattering length a matrix, and `mass_amu` a list if they differ; m is the first mass.
     """
 
-    mass_amu: float
-    atoms: float
+    mass_amu: Any
+    atoms: Any
     trap_frequency_hz: float
-    scattering_length_a0: float | None = None
-    scattering_length_nm: float | None = None
+    scattering_length_a0: Any = None
+    scattering_length_nm: Any = None
     tight_frequencies_hz: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            name: positive_number(name, getattr(self, name))
-            for name in ("mass_amu", "atoms", "trap_frequency_hz")
-        }
-        lengths = ("scattering_length_a0", "scattering_length_nm")
-        given = [name for name in lengths if getattr(self, name) is not None]
+        given = [name for name in _LENGTH_UNITS if getattr(self, name) is not None]
         if len(given) != 1:
             raise InputError("units need one of scattering_length_a0 and scattering_length_nm")
-        checked[given[0]] = finite_number(given[0], getattr(self, given[0]))
-        if checked["mass_amu"] < 1e-10 or 0 < abs(checked[given[0]]) < 1e-6:
+        tight = self.tight_frequencies_hz
+        checked: dict[str, Any] = {
+            "trap_frequency_hz": positive_number("trap_frequency_hz", self.trap_frequency_hz),
+            "mass_amu": _nested(positive_number, "mass_amu", self.mass_amu, 1),
+            "atoms": _nested(positive_number, "atoms", self.atoms, 1),
+            given[0]: _nested(finite_number, given[0], getattr(self, given[0]), 2),
+            "tight_frequencies_hz": tuple(
+                np.ravel(_nested(positive_number, "tight_frequencies_hz", tight, 1)).tolist()
+            ),
+        }
+        count, lengths = np.size(checked["atoms"]), checked[given[0]]
+        if not 1 <= count <= MAX_COMPONENTS or np.size(checked["mass_amu"]) not in (1, count):
+            raise InputError(f"atoms must list 1 to {MAX_COMPONENTS} species, and mass_amu as many")
+        rows = lengths if isinstance(lengths, tuple) else ((lengths,),)
+        if [np.shape(row) for row in rows] != [(count,)] * count:
+            raise InputError(f"{given[0]} must be a {count} × {count} matrix for {count} species")
+        if not np.allclose(rows, np.transpose(rows), rtol=1e-13, atol=0):
+            raise InputError(f"the matrix {given[0]} must be symmetric")
+        if np.min(checked["mass_amu"]) < 1e-10 or 0 < np.abs(rows).max() < 1e-6:
             raise InputError(f"mass_amu or {given[0]} is implausibly small; is it in SI units?")
-        name, tight = "tight_frequencies_hz", self.tight_frequencies_hz
-        tight = [tight] if isinstance(tight, int | float) else as_list(name, tight)
-        checked[name] = tuple(positive_number(name, frequency) for frequency in tight)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
 
-def _oscillator_length(units: Units, frequency: float) -> float:
-    return math.sqrt(PLANCK / units.mass_amu / ATOMIC_MASS / frequency) / (2 * math.pi)
+def _nested(check: Callable[[str, Any], float], name: str, value: Any, depth: int) -> Any:
+    if depth and (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+        return tuple(_nested(check, name, item, depth - 1) for item in as_list(name, value))
+    return check(name, value)
 
 
-def interaction_strength(units: Units, dim: int) -> float:
-    """β = 4πNa/ℓ, divided by √(2π)·ℓ⊥/ℓ for each direction that is frozen in its ground state."""
+def _oscillator_length(mass_amu: Any, frequency: float) -> Any:
+    return np.sqrt(PLANCK / mass_amu / ATOMIC_MASS / frequency) / (2 * math.pi)
+
+
+def length_unit_um(units: Units) -> float:
+    return 1e6 * float(_oscillator_length(np.ravel(units.mass_amu)[0], units.trap_frequency_hz))
+
+
+def with_units(
+    units: Units, beta: Any, components: list[Component] | None, dim: int
+) -> tuple[Any, list[Component] | None]:
+    """β, and the components with their shares and masses.
+
+    β_jk = 2πN a_jk (1/m_j + 1/m_k) / ℓ, times the overlap of the two species' ground states in
+    each frozen direction.
+    """
+    if not isinstance(units, Units):
+        raise InputError(f"units must be a gpe_dolfinx.Units, not {brief(units)}")
+    if beta is not None:
+        raise InputError("give beta or units, not both: the units determine beta")
     if len(units.tight_frequencies_hz) != 3 - dim:
         raise InputError(
             f"a {dim}D problem needs {3 - dim} value(s) in tight_frequencies_hz, "
             f"not {len(units.tight_frequencies_hz)}"
         )
-    scattering_length = (units.scattering_length_a0 or 0) * BOHR_RADIUS
-    scattering_length += (units.scattering_length_nm or 0) * 1e-9
-    length = _oscillator_length(units, units.trap_frequency_hz)
-    beta = 4 * math.pi * units.atoms * scattering_length / length
+    atoms = np.ravel(units.atoms)
+    amu, length = np.broadcast_to(units.mass_amu, atoms.shape), 1e-6 * length_unit_um(units)
+    a = sum(np.asarray(getattr(units, name) or 0) * unit for name, unit in _LENGTH_UNITS.items())
+    beta = 2 * math.pi * atoms.sum() * a / length * np.add.outer(amu[0] / amu, amu[0] / amu)
     for frequency in units.tight_frequencies_hz:
-        beta *= length / (math.sqrt(2 * math.pi) * _oscillator_length(units, frequency))
-    return beta
+        squares = _oscillator_length(amu, frequency) ** 2
+        beta *= length / np.sqrt(math.pi * np.add.outer(squares, squares))
+    if len(atoms) == 1 and components is None:
+        return beta.item(), None
+    components = components or [Component()] * len(atoms)
+    if len(components) != len(atoms):
+        raise InputError(f"there are {len(components)} components, but {len(atoms)} in atoms")
+    if any(c.share is not None or c.mass is not None for c in components):
+        raise InputError("the units determine the components' shares and masses; leave them out")
+    return beta.tolist(), [
+        replace(component, share=count / atoms.sum(), mass=mass / amu[0])
+        for component, count, mass in zip(components, atoms, amu, strict=True)
+    ]
 
 
 def describe_units(units: Units) -> dict[str, Any]:
-    stated = asdict(units) | {"tight_frequencies_hz": list(units.tight_frequencies_hz)}
-    return {name: value for name, value in stated.items() if value is not None}
+    stated = asdict(units).items()
+    return {name: np.array(value).tolist() for name, value in stated if value is not None}
 
 
-def reduction_warning(units: Units, chemical_potential: float, lowest: float) -> list[str]:
-    """`lowest` is the bottom of the potential."""
-    hertz = (chemical_potential - lowest) * units.trap_frequency_hz
+def reduction_warning(units: Units, height: float) -> list[str]:
+    """`height` is μ less the bottom of the potential."""
+    hertz = height * units.trap_frequency_hz
     if hertz < min(units.tight_frequencies_hz, default=math.inf):
         return []
     return [
@@ -84,14 +130,16 @@ def reduction_warning(units: Units, chemical_potential: float, lowest: float) ->
     ]
 
 
-def in_laboratory_units(units: Units, dim: int, record: dict[str, Any]) -> dict[str, float]:
-    micrometres = 1e6 * _oscillator_length(units, units.trap_frequency_hz)
+def in_laboratory_units(units: Units, dim: int, record: Mapping[str, Any]) -> dict[str, float]:
+    """Of a record, or of one of its components."""
+    micrometres, atoms = length_unit_um(units), float(np.sum(units.atoms))
     results = {
         "length_unit_um": micrometres,
         "rms_radius_um": micrometres * record["rms_radius"],
-        "peak_density_per_um": units.atoms * record["peak_density"] / micrometres**dim,
+        "peak_density_per_um": atoms * record["peak_density"] / micrometres**dim,
     }
     for name in ("energy", "chemical_potential", "error_estimate"):
-        hertz = units.trap_frequency_hz * record[name]
-        results |= {f"{name}_hz": hertz, f"{name}_nk": 1e9 * hertz * PLANCK / BOLTZMANN}
+        if name in record:
+            hertz = units.trap_frequency_hz * record[name]
+            results |= {f"{name}_hz": hertz, f"{name}_nk": 1e9 * hertz * PLANCK / BOLTZMANN}
     return results

@@ -1,16 +1,19 @@
-"""The bridge to the C kernels in c/."""
+"""The bridge to the C files in this folder."""
 
 import ctypes
-import math
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from ...geometry.reference import kernel_tables, lagrange
 from ...runtime import compiler
 
+Sizes = tuple[tuple[str, int], ...]
+
+_HEADERS = ("lanes.h", "simplex.h")
 _SCALARS: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 
 
@@ -25,8 +28,6 @@ def _to_c(value: Any) -> Any:
         if not value.flags.c_contiguous:
             raise ValueError("kernels take C-contiguous arrays")
         return ctypes.c_void_p(value.ctypes.data)
-    if isinstance(value, ctypes.c_void_p):
-        return value
     if isinstance(value, Struct):
         return ctypes.c_void_p(ctypes.addressof(value.memory))
     return ctypes.c_void_p() if value is None else _SCALARS[type(value)](value)
@@ -42,30 +43,34 @@ class Struct:
         self.memory = _layout(tuple(map(type, values)))(*values)
 
 
-class Kernels:
-    """The kernels for one dimension, degree and number of components."""
+class Library:
+    """Some of the C files, compiled with these sizes and this text for density.h."""
 
-    def __init__(self, dim: int, degree: int, components: int) -> None:
-        element = lagrange(dim, degree)
-        sizes = {
-            "DIM": dim,
-            "NC": components,
-            "NU": element.size,
-            "NI": element.interior,
-            "NW": math.comb(2 * degree + dim, dim),
-            "NG": math.comb(degree - 1 + dim, dim),
-        }
-        sources = {path.name: path.read_text() for path in Path(__file__).parent.glob("*.[ch]")}
-        defines = "".join(f"#define {name} {value}\n" for name, value in sizes.items())
-        sources["simplex.h"] = defines + sources["simplex.h"]
-        self._library = compiler.compile_library(sources)
-        self.tables = Struct(*map(np.ascontiguousarray, kernel_tables(dim, degree).values()))
+    def __init__(self, files: tuple[str, ...], sizes: Sizes, density: str) -> None:
+        sources = {name: (Path(__file__).parent / name).read_text() for name in (*_HEADERS, *files)}
+        sources["sizes.h"] = "".join(f"#define {name} {value}\n" for name, value in sizes)
+        self._library = compiler.compile_library(sources | {"density.h": density})
 
     def call(self, name: str, *arguments: Any) -> int:
         """Arguments are converted as the fields of a `Struct` are."""
         return getattr(self._library, name)(*map(_to_c, arguments))
 
 
-@cache
-def kernels(dim: int, degree: int, components: int) -> Kernels:
-    return Kernels(dim, degree, components)
+_library = cache(Library)
+
+
+def library(comm: MPI.Comm, files: tuple[str, ...], density: str = "", **sizes: int) -> Library:
+    """Collective."""
+    return compiler.root_first(comm, lambda: _library(files, tuple(sizes.items()), density))
+
+
+def mesh_kernels(comm: MPI.Comm, dim: int) -> Library:
+    """Those that do not depend on the energy or the degree. Collective."""
+    return library(comm, ("sparse.c", "children.c"), DIM=dim)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An empty array that vector registers can be loaded from."""
+    memory = np.empty(int(np.prod(shape)) + 8)
+    first = -memory.ctypes.data % 64 // 8
+    return memory[first : first + len(memory) - 8].reshape(shape)

@@ -1,21 +1,20 @@
-/* Passes over a rank's cells. kernels.py mirrors the structures and the functions' arguments. */
+/* Passes over a rank's cells, LANES at a time. energy.py mirrors the structures and arguments. */
 #include "simplex.h"
 
 typedef struct {
-  const Tables *tables;
+  const Model *model;
   const double (*corners)[DIM + 1][DIM];
   const int32_t (*dofs)[NU];
-  const double (*potential)[NW];
   int64_t count;
-  double beta, omega;
+  lanes (*fields)[NF][NQ]; /* these two: for each batch, as `prepare` leaves them */
+  Bend *bends;
+  const int32_t *bend_of_batch; /* or -1 if its cells are straight */
 } Cells;
 
 typedef struct {
   int64_t cell[LANES]; /* spare lanes repeat the last cell */
   int used;
   Simplex simplex;
-  lanes V_moments[NW], density[NW], density_moments[NW];
-  Field u;
 } Batch;
 
 /* A compensated sum, so that millions of cells cost no digits. */
@@ -37,136 +36,133 @@ static void finish(int n, const Sum *sums, double *out) {
   }
 }
 
-INLINE void load_field(const Cells *m, const Batch *b, const double (*u)[NC], Field *f) {
-  lanes nodal[NC][NU];
-  FOR(l, LANES) FOR(i, NU) FOR(c, NC) nodal[c][i][l] = u[m->dofs[b->cell[l]][i]][c];
-  sample(m->tables, &b->simplex, nodal, f);
-}
+int lane_count(void) { return LANES; }
 
-static void load(const Cells *m, int64_t first, int64_t end, const double (*u)[NC], Batch *b) {
-  lanes V[NW];
-  b->used = MIN(LANES, end - first);
-  FOR(l, LANES) {
-    const int64_t cell = b->cell[l] = MIN(first + l, end - 1);
-    FOR(v, DIM + 1) FOR(a, DIM) b->simplex.corner[v][a][l] = m->corners[cell][v][a];
-    FOR(k, NW) V[k][l] = m->potential[cell][k];
+/* Sample the fields and the curved cells' maps, once for all passes. */
+void prepare(const Cells *m, const Sampling *sampling, const double (*fields)[NF][NW],
+             const double (*maps)[NX][DIM]) {
+  for (int64_t first = 0; first < m->count; first += LANES) {
+    lanes nodal[NW], nodes[DIM][NX];
+    FOR(f, NF) {
+      FOR(l, LANES) FOR(k, NW) nodal[k][l] = fields[MIN(first + l, m->count - 1)][f][k];
+      sample_field(sampling, nodal, m->fields[first / LANES][f]);
+    }
+    if (!NX || m->bend_of_batch[first / LANES] < 0) continue;
+    FOR(l, LANES) FOR(i, NX) FOR(a, DIM) nodes[a][i][l] = maps[MIN(first + l, m->count - 1)][i][a];
+    bend(sampling, nodes, m->bends + m->bend_of_batch[first / LANES]);
   }
-  measure(&b->simplex);
-  moments(m->tables->mass, V, b->V_moments);
-  load_field(m, b, u, &b->u);
-  density_moments(m->tables, &b->u, m->beta, b->density, b->density_moments);
 }
 
-INLINE void scatter(const Cells *m, const Batch *b, int c, const lanes *nodal, double (*out)[NC]) {
+SHARED void load(const Cells *m, int64_t first, Batch *b) {
+  b->used = MIN(LANES, m->count - first);
+  FOR(l, LANES) {
+    const int64_t cell = b->cell[l] = MIN(first + l, m->count - 1);
+    FOR(v, DIM + 1) FOR(a, DIM) b->simplex.corner[v][a][l] = m->corners[cell][v][a];
+  }
+  const int bent = NX ? m->bend_of_batch[first / LANES] : -1;
+  b->simplex.bend = bent < 0 ? NULL : m->bends + bent;
+  span(&b->simplex);
+  weigh(m->model, &b->simplex);
+}
+
+SHARED void gather(const Cells *m, const Batch *b, const double (*u)[NC], int c, lanes *nodal) {
+  FOR(l, LANES) FOR(i, NU) nodal[i][l] = u[m->dofs[b->cell[l]][i]][c];
+}
+
+SHARED void scatter(const Cells *m, const Batch *b, int c, const lanes *nodal, double (*out)[NC]) {
   FOR(l, b->used) FOR(i, NU) out[m->dofs[b->cell[l]][i]][c] += nodal[i][l];
 }
 
-/* One pass gives the mass and the energy's four parts, E'(u) and (u, .) as vectors, and the mass
- * in each cell. */
-void evaluate(const Cells *m, const double (*u)[NC], double parts[5], double (*derivative)[NC],
-              double (*mass)[NC], double *cell_mass) {
-  const Tables *t = m->tables;
-  Sum sums[5] = {0};
+SHARED void respond_on(const Cells *m, const Batch *b, const double (*u)[NC], Sampled *sampled,
+                       Sampled *response, lanes *parts, lanes metric[NS][NQ]) {
+  lanes nodal[NU];
+  FOR(c, NC) {
+    gather(m, b, u, c, nodal);
+    sample(m->model->tables, &b->simplex, nodal, sampled + c);
+  }
+  respond(m->model, &b->simplex, m->fields[b->cell[0] / LANES], sampled, response, parts, metric);
+}
+
+/* One pass gives E'(u) and (u, .) as vectors; each species' mass in each cell; and in `totals`
+ * the energy's parts, followed by each species' (u, u), E'(u)[u] and a_u(u, u). */
+void evaluate(const Cells *m, const double (*u)[NC], double *totals, double (*derivative)[NC],
+              double (*mass)[NC], double (*cell_mass)[NS]) {
+  const Tables *t = m->model->tables;
+  Sum sums[NP + 3 * NS] = {0};
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
-    load(m, first, m->count, u, &b);
-    const lanes size = b.simplex.size, own_mass = size * integral(t, b.density);
-    FOR(l, b.used) cell_mass[first + l] = own_mass[l];
-    add(&sums[0], &b, own_mass);
-    add(&sums[1], &b, size * gradient_product(&b.u, &b.u) / 2);
-    add(&sums[2], &b, size * dot(NW, b.V_moments, b.density));
-    add(&sums[3], &b, size * m->beta / 2 * dot(NW, b.density_moments, b.density));
-    add(&sums[4], &b, size * -m->omega * turn_product(t, &b.u, &b.u));
-    lanes w[NW], weighted[NW], nodal[NU];
-    FOR(k, NW) w[k] = 2 * (b.V_moments[k] + m->beta * b.density_moments[k]);
+    Sampled sampled[NC], response[NC], stiff;
+    lanes terms[NP + 3 * NS] = {0}, metric[NS][NQ], weighted[NQ], nodal[NU];
+    load(m, first, &b);
+    respond_on(m, &b, u, sampled, response, terms, metric);
+    const Simplex *s = &b.simplex;
     FOR(c, NC) {
-      test_operator(t, &b.simplex, &b.u, c, w, nodal);
+      const Sampled *v = sampled + c;
+      lanes *own = terms + NP + 3 * (c / NR);
+      FOR(q, NQ) weighted[q] = s->weight[q] * v->value[q], stiff.value[q] = metric[c / NR][q] * v->value[q];
+      diffuse(s, m->model->diffusion[c / NR], v, &stiff);
+      own[0] += dot(NQ, weighted, v->value);
+      own[1] += pair(s, response + c, v);
+      own[2] += pair(s, &stiff, v);
+      test(t, s, response + c, nodal);
       scatter(m, &b, c, nodal, derivative);
-      FOR(k, NW) weighted[k] = t->weights[k] * b.u.value[c][k];
-      test_values(t, &b.simplex, weighted, nodal);
+      test_values(t, weighted, nodal);
       scatter(m, &b, c, nodal, mass);
-      if (NC == 2) {
-        FOR(k, NW) weighted[k] = -2 * m->omega * t->weights[k] * b.u.turned[c][k];
-        test_values(t, &b.simplex, weighted, nodal);
-        scatter(m, &b, c, nodal, derivative);
+    }
+    FOR(j, NS) FOR(l, b.used) cell_mass[first + l][j] = terms[NP + 3 * j][l];
+    FOR(k, NP + 3 * NS) add(sums + k, &b, terms[k]);
+  }
+  finish(NP + 3 * NS, sums, totals);
+}
+
+/* Each species' integrals of |u|^2 and of |x|^2 |u|^2. */
+void moments(const Cells *m, const double (*u)[NC], double *totals) {
+  Sum sums[NS][2] = {0};
+  for (int64_t first = 0; first < m->count; first += LANES) {
+    Batch b;
+    load(m, first, &b);
+    FOR(c, NC) {
+      lanes nodal[NU], value[NQ], x[DIM], mass = ZERO, spread = ZERO;
+      gather(m, &b, u, c, nodal);
+      sample_values(m->model->tables, nodal, value);
+      FOR(q, NQ) {
+        const lanes share = b.simplex.weight[q] * value[q] * value[q];
+        locate(m->model->tables, &b.simplex, q, x);
+        mass += share, spread += share * dot(DIM, x, x);
       }
+      add(&sums[c / NR][0], &b, mass);
+      add(&sums[c / NR][1], &b, spread);
     }
   }
-  finish(5, sums, parts);
+  finish(2 * NS, *sums, totals);
 }
 
-/* The coefficients that give the energy anywhere on the line u + t d. */
-void line(const Cells *m, const double (*u)[NC], const double (*d)[NC], double out[EXPANSION]) {
-  Sum sums[EXPANSION] = {0};
+void integrate_basis(const Cells *m, double (*out)[NU]) {
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
-    Field direction;
-    lanes terms[EXPANSION] = {0};
-    load(m, first, m->count, u, &b);
-    load_field(m, &b, d, &direction);
-    expand(m->tables, &b.simplex, b.V_moments, b.density_moments, m->beta, m->omega, &b.u,
-           &direction, terms);
-    FOR(i, EXPANSION) add(&sums[i], &b, terms[i]);
+    lanes nodal[NU];
+    load(m, first, &b);
+    test_values(m->model->tables, b.simplex.weight, nodal);
+    FOR(l, b.used) FOR(i, NU) out[first + l][i] = nodal[i][l];
   }
-  finish(EXPANSION, sums, out);
 }
 
-/* The matrices of a_u on cells start to end - 1, with V raised by `lift` in each. */
-void metric(const Cells *m, const double (*u)[NC], const double *lift, int64_t start, int64_t end,
-            double (*out)[NU][NU]) {
+/* One species' matrices of a_u on cells start to end - 1, with V raised by `lift` in each.
+ * `start` must begin a batch. */
+void metric(const Cells *m, const double (*u)[NC], const double (*lift)[NS], int64_t species,
+            int64_t start, int64_t end, double (*out)[NU][NU]) {
   int32_t all[NU];
   FOR(i, NU) all[i] = i;
   for (int64_t first = start; first < end; first += LANES) {
     Batch b;
-    lanes raised, w[NW], A[NU][NU];
-    load(m, first, end, u, &b);
-    FOR(l, LANES) raised[l] = lift[b.cell[l]];
-    FOR(k, NW)
-      w[k] = 2 * (b.V_moments[k] + m->beta * b.density_moments[k] + raised * m->tables->weights[k]);
-    operator_matrix(m->tables, &b.simplex, w, NU, all, A);
-    FOR(l, b.used) FOR(i, NU) FOR(j, i + 1)
+    Sampled sampled[NC], response[NC];
+    lanes parts[NP], raised, w[NS][NQ], A[NU][NU];
+    load(m, first, &b);
+    respond_on(m, &b, u, sampled, response, parts, w);
+    FOR(l, LANES) raised[l] = lift[b.cell[l]][species];
+    FOR(q, NQ) w[species][q] += 2 * raised * b.simplex.weight[q];
+    operator_matrix(m->model->tables, &b.simplex, m->model->diffusion[species], w[species], NU, all, A);
+    FOR(l, MIN(LANES, end - first)) FOR(i, NU) FOR(j, i + 1)
       out[first - start + l][i][j] = out[first - start + l][j][i] = A[i][j][l];
-  }
-}
-
-/* Sum a vector of n integrals over the cells, by a kernel that FFCx compiled from a UFL form with
- * the coefficients u and V. Versions before 0.10 ignore the last argument. */
-typedef void Tabulate(double *, const double *, const double *, const double *, const int *,
-                      const uint8_t *, void *);
-
-void integrate_form(const Cells *m, const double (*u)[NC], Tabulate *tabulate,
-                    const double *constants, int64_t n, double *out) {
-  long double sums[n];
-  FOR(i, n) sums[i] = 0;
-  for (int64_t cell = 0; cell < m->count; cell++) {
-    double coefficients[NU * NC + NW], x[DIM + 1][3] = {0}, terms[n];
-    FOR(i, NU) FOR(c, NC) coefficients[i * NC + c] = u[m->dofs[cell][i]][c];
-    FOR(k, NW) coefficients[NU * NC + k] = m->potential[cell][k];
-    FOR(v, DIM + 1) FOR(a, DIM) x[v][a] = m->corners[cell][v][a];
-    FOR(i, n) terms[i] = 0;
-    tabulate(terms, coefficients, constants, *x, NULL, NULL, NULL);
-    FOR(i, n) sums[i] += terms[i];
-  }
-  FOR(i, n) out[i] = sums[i];
-}
-
-/* Each vertex of a refined cell is the midpoint of two vertices i <= j of its parent. The cell's
- * code has these pairs as its digits, i (DIM + 1) + j, in base (DIM + 1)^2. */
-void locate_children(int64_t count, const double (*children)[DIM + 1][DIM], const int32_t *parent,
-                     const double (*parents)[DIM + 1][DIM], int32_t *code) {
-  for (int64_t cell = 0; cell < count; cell++) {
-    const double(*corner)[DIM] = parents[parent[cell]];
-    code[cell] = 0;
-    FOR(v, DIM + 1) {
-      double nearest = INFINITY;
-      int digit = 0;
-      FOR(j, DIM + 1) FOR(i, j + 1) {
-        double distance = 0;
-        FOR(a, DIM) distance += fabs(children[cell][v][a] - (corner[i][a] + corner[j][a]) / 2);
-        digit = distance < nearest ? i * (DIM + 1) + j : digit;
-        nearest = MIN(distance, nearest);
-      }
-      code[cell] = code[cell] * (DIM + 1) * (DIM + 1) + digit;
-    }
   }
 }

@@ -1,231 +1,270 @@
-/* Exact integrals over one simplex: the fast path for the forms in forms.py.
+/* Integrals over one simplex. They know no physics: density.h, which is printed from the UFL
+ * energy, gives the integrand and its derivatives at one point.
  *
  * Every `lanes` value holds one number for each of LANES simplices, so the code reads as if it
- * handled one simplex, and runs on vector registers. kernels.py defines:
+ * handled one simplex, and runs on vector registers. fem/energy.py defines:
  *
- *   DIM  the dimension             NU  nodes of P_p, which holds u
- *   NC   real components of u      NW  nodes of P_2p, which holds V and products such as |u|^2
- *   NG   dimension of P_(p-1)      NI  nodes of P_p inside the simplex; they come last
- *
- * For w and f in P_2p, the integral of w f is a weighted sum of f at the nodes of P_2p. These
- * weights are the "moments" of w below.
+ *   DIM  the mesh's dimension       NU  nodes of P_p, which holds u; the NI inner ones come last
+ *   NS   species                    NW  nodes of P_2p, which holds the fields, such as V
+ *   NR   real parts of each: 1, 2   NG  dimension of P_(p-1), which holds gradients
+ *   NN   norms that are held        NQ  quadrature points
+ *   NF   fields                     NX  nodes of a curved cell's map; 0 if the mesh is straight
+ *   NP   parts of the energy        AT_POINTS  whether gradients are needed point by point
+ *   NT   points on a local step     WEIGHTED   whether the measure varies in space
  */
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
+#include "lanes.h"
+#include "sizes.h"
 
-#ifdef __AVX512F__
-#define LANES 8
+/* Calls cost time on small elements, and copies cost the compiler's time on large ones. */
+#if NU <= 4
+#define SHARED INLINE
 #else
-#define LANES 4
+#define SHARED static __attribute__((noinline))
 #endif
-#define FOR(i, n) for (int i = 0; i < (n); i++)
-#define MIN(a, b) ((a) < (b) ? (a) : (b))
-#define INLINE static inline __attribute__((always_inline))
-
-typedef double lanes __attribute__((vector_size(8 * LANES)));
-static const lanes ZERO = {0};
+#define NC (NS * NR)
+#define NORM(species) (NN == 1 ? 0 : (species))
 
 typedef struct {
-  const double (*basis)[NW];         /* [NU]: P_p's basis at the nodes of P_2p */
-  const double (*mass)[NW];          /* [NW]: the mass matrix of P_2p */
-  const double *weights;             /* [NW]: the moments of 1 */
-  const double (*gradient)[NG][NU];  /* [DIM]: derivatives in an orthonormal basis */
+  lanes x[DIM], u[NC], gradient[NC][DIM], field[NF];
+} Point;
+
+typedef struct {
+  lanes part[NP], force[NC], flux[NC][DIM]; /* the density; its derivatives by u and by grad u */
+  lanes metric[NS];                         /* half the factor of v w in a_u(v, w) */
+  lanes measure;
+} Density;
+
+#include "density.h"
+
+typedef struct {
+  const double (*basis)[1 + DIM][NQ]; /* [NU]: values and derivatives at the points */
+  const double *weights;
+  const double (*points)[DIM + 1];  /* [NQ]: barycentric coordinates */
+  const double (*gradient)[NG][NU]; /* [DIM]: derivatives in an orthonormal basis, */
+  const double (*modes)[NG];        /* [NQ]: which has these values */
   const double (*stiffness)[NU][DIM * (DIM + 1) / 2];
-  const double (*derivative)[NU][NU]; /* [DIM]: derivatives at the nodes of P_p */
-  const double (*nodes)[DIM + 1];     /* [NU]: barycentric coordinates */
 } Tables;
+
+/* From a cell's nodal data to the points of the cell itself, or of a piece of it. */
+typedef struct {
+  double field[NQ][NW];
+  double map[1 + DIM][NQ][NX];
+} Sampling;
+
+typedef struct {
+  const Tables *tables;
+  const double *numbers;   /* that density.h reads */
+  const double *diffusion; /* [NS]: the factor of grad v . grad w in a_u(v, w) */
+} Model;
+
+/* A curved cell at its points. */
+typedef struct {
+  lanes x[DIM][NQ], inverse[NQ][DIM][DIM], size[NQ];
+} Bend;
 
 typedef struct {
   lanes corner[DIM + 1][DIM];
   lanes inverse[DIM][DIM]; /* of the Jacobian */
   lanes size;              /* |det J| */
+  const Bend *bend;        /* NULL if it is straight */
+  lanes weight[NQ];        /* of the points, with the size and the measure */
+  lanes mode_weight;
 } Simplex;
 
+#define BENT(s) (NX && (s)->bend)
+/* Otherwise gradients stay in the orthonormal basis, which halves the work. */
+#define POINTWISE(s) (AT_POINTS || BENT(s))
+#define GRADIENTS(s) (POINTWISE(s) ? NQ : NG)
+
+/* One real component of a function; or of a functional, and then the weights are included. */
 typedef struct {
-  lanes value[NC][NW];
-  lanes gradient[NC][DIM][NG];
-  lanes turned[NC][NW]; /* L_z u, if u is complex */
-} Field;
+  lanes value[NQ];
+  lanes gradient[DIM][AT_POINTS || NX ? NQ : NG];
+} Sampled;
 
-/* out[i] = sum over j of table[i * row + j * column] * in[j] */
-INLINE void contract(const int m, const int n, const double *table, const int row, const int column,
-                     const lanes *restrict in, lanes *restrict out) {
-  enum { BLOCK = 8 };
-  const int whole = m - m % BLOCK;
-  for (int first = 0; first < whole; first += BLOCK) {
-    lanes sum[BLOCK] = {0};
-    FOR(j, n) FOR(i, BLOCK) sum[i] += table[(first + i) * row + j * column] * in[j];
-    FOR(i, BLOCK) out[first + i] = sum[i];
-  }
-  lanes sum[BLOCK] = {0};
-  FOR(j, n) FOR(i, m % BLOCK) sum[i] += table[(whole + i) * row + j * column] * in[j];
-  FOR(i, m % BLOCK) out[whole + i] = sum[i];
-}
-
-INLINE lanes dot(const int n, const lanes *a, const lanes *b) {
-  lanes sum = ZERO;
-  FOR(i, n) sum += a[i] * b[i];
-  return sum;
-}
-
-/* Complete a simplex whose corners are set. */
-INLINE void measure(Simplex *s) {
-  lanes J[DIM][DIM], det = ZERO;
-  FOR(a, DIM) FOR(k, DIM) J[a][k] = s->corner[k + 1][a] - s->corner[0][a];
+/* Returns |det J|. */
+INLINE lanes invert(const lanes J[DIM][DIM], lanes inverse[DIM][DIM]) {
+  lanes det = ZERO;
   FOR(k, DIM) FOR(a, DIM) {
 #if DIM == 1
-    s->inverse[k][a] = ZERO + 1;
+    inverse[k][a] = ZERO + 1;
 #elif DIM == 2
-    s->inverse[k][a] = k == a ? J[1 - a][1 - k] : -J[1 - a][1 - k];
+    inverse[k][a] = k == a ? J[1 - a][1 - k] : -J[1 - a][1 - k];
 #else
     const int b = (a + 1) % 3, c = (a + 2) % 3, l = (k + 1) % 3, m = (k + 2) % 3;
-    s->inverse[k][a] = J[b][l] * J[c][m] - J[b][m] * J[c][l];
+    inverse[k][a] = J[b][l] * J[c][m] - J[b][m] * J[c][l];
 #endif
   }
-  FOR(a, DIM) det += s->inverse[0][a] * J[a][0];
+  FOR(a, DIM) det += inverse[0][a] * J[a][0];
   const lanes reciprocal = 1 / det;
-  FOR(k, DIM) FOR(a, DIM) s->inverse[k][a] *= reciprocal;
-  FOR(l, LANES) s->size[l] = fabs(det[l]);
+  FOR(k, DIM) FOR(a, DIM) inverse[k][a] *= reciprocal;
+  return choose(det < 0, -det, det);
 }
 
-/* Moments on the reference cell, from nodal values and a table such as Tables.mass. */
-static void moments(const double (*table)[NW], const lanes *nodal, lanes *out) {
-  contract(NW, NW, *table, NW, 1, nodal, out);
+/* The Jacobian of a simplex whose corners are set. */
+INLINE void span(Simplex *s) {
+  lanes J[DIM][DIM];
+  FOR(a, DIM) FOR(k, DIM) J[a][k] = s->corner[k + 1][a] - s->corner[0][a];
+  s->size = invert(J, s->inverse);
 }
 
-static void at_product_nodes(const Tables *t, const lanes *nodal, lanes *out) {
-  contract(NW, NU, *t->basis, 1, NW, nodal, out);
-}
-
-static void sample(const Tables *t, const Simplex *s, lanes nodal[NC][NU], Field *f) {
-  FOR(c, NC) {
-    at_product_nodes(t, nodal[c], f->value[c]);
-    /* Without its constant part, u loses no digits in the gradient on small cells. */
-    lanes varying[NU], reference[DIM][NG];
-    FOR(i, NU) varying[i] = nodal[c][i] - nodal[c][0];
-    contract(DIM * NG, NU, **t->gradient, NU, 1, varying, *reference);
-    FOR(a, DIM) FOR(g, NG) {
-      lanes sum = ZERO;
-      FOR(k, DIM) sum += s->inverse[k][a] * reference[k][g];
-      f->gradient[c][a][g] = sum;
-    }
-#if NC == 2
-    /* L_z (a + ib) = Db - i Da, where D = x d/dy - y d/dx maps P_p to itself. */
-    lanes slope[DIM][NU], turned[NU];
-    contract(DIM * NU, NU, **t->derivative, NU, 1, varying, *slope);
-    FOR(i, NU) {
-      lanes x = ZERO, y = ZERO, sum = ZERO;
-      FOR(v, DIM + 1) x += t->nodes[i][v] * s->corner[v][0], y += t->nodes[i][v] * s->corner[v][1];
-      FOR(k, DIM) sum += (x * s->inverse[k][1] - y * s->inverse[k][0]) * slope[k][i];
-      turned[i] = c ? sum : -sum;
-    }
-    at_product_nodes(t, turned, f->turned[1 - c]);
-#endif
+static void bend(const Sampling *sampling, const lanes nodes[DIM][NX], Bend *b) {
+  lanes mapped[DIM][1 + DIM][NQ], offsets[NX + 1];
+  FOR(a, DIM) {
+    FOR(i, NX) offsets[i] = nodes[a][i] - nodes[a][0];
+    contract((1 + DIM) * NQ, NX, **sampling->map, NX, 1, offsets, *mapped[a]);
+  }
+  FOR(q, NQ) {
+    lanes J[DIM][DIM];
+    FOR(a, DIM) b->x[a][q] = nodes[a][0] + mapped[a][0][q];
+    FOR(a, DIM) FOR(k, DIM) J[a][k] = mapped[a][1 + k][q];
+    b->size[q] = invert(J, b->inverse[q]);
   }
 }
 
-/* Re(conj(a) b) at the nodes of P_2p. */
-INLINE void product(const lanes a[NC][NW], const lanes b[NC][NW], lanes *out) {
-  FOR(k, NW) {
-    out[k] = ZERO;
-    FOR(c, NC) out[k] += a[c][k] * b[c][k];
+static void sample_field(const Sampling *sampling, const lanes *nodal, lanes *out) {
+  contract(NQ, NW, *sampling->field, NW, 1, nodal, out);
+}
+
+INLINE void locate(const Tables *t, const Simplex *s, int q, lanes x[DIM]) {
+  FOR(a, DIM) {
+    x[a] = ZERO;
+    if (BENT(s)) x[a] = s->bend->x[a][q];
+    else FOR(v, DIM + 1) x[a] += t->points[q][v] * s->corner[v][a];
   }
 }
 
-INLINE lanes integral(const Tables *t, const lanes *nodal) {
+INLINE void weigh(const Model *model, Simplex *restrict s) {
+  FOR(q, NQ) {
+    Point p = {0};
+    Density d;
+    locate(model->tables, s, q, p.x);
+    density(&p, model->numbers, &d);
+    s->weight[q] = model->tables->weights[q] * d.measure * (BENT(s) ? s->bend->size[q] : s->size);
+    if (q == 0) s->mode_weight = d.measure * s->size;
+  }
+}
+
+SHARED void sample_values(const Tables *t, const lanes *nodal, lanes *out) {
+  contract(NQ, NU, **t->basis, 1, (1 + DIM) * NQ, nodal, out);
+}
+
+/* Multiply a gradient by an inverse Jacobian, or by its transpose. */
+#define TURN(inverse, transposed, array, i)                                             \
+  do {                                                                                  \
+    lanes turned[DIM] = {0};                                                            \
+    FOR(a, DIM) FOR(k, DIM)                                                             \
+      turned[a] += (transposed ? inverse[k][a] : inverse[a][k]) * array[k][i];          \
+    FOR(a, DIM) array[a][i] = turned[a];                                                \
+  } while (0)
+
+SHARED void sample(const Tables *t, const Simplex *s, const lanes *nodal, Sampled *restrict f) {
+  /* Without its constant part, u loses no digits in the gradient on small cells. */
+  lanes varying[NU], modal[DIM][NG];
+  sample_values(t, nodal, f->value);
+  FOR(i, NU) varying[i] = nodal[i] - nodal[0];
+  contract(DIM * NG, NU, **t->gradient, NU, 1, varying, *modal);
+  if (!BENT(s)) FOR(g, NG) TURN(s->inverse, 1, modal, g);
+  FOR(a, DIM) {
+    if (POINTWISE(s)) contract(NQ, NG, *t->modes, NG, 1, modal[a], f->gradient[a]);
+    else FOR(g, NG) f->gradient[a][g] = modal[a][g];
+  }
+  if (BENT(s)) FOR(q, NQ) TURN(s->bend->inverse[q], 1, f->gradient, q);
+}
+
+SHARED void test_values(const Tables *t, const lanes *weighted, lanes *out) {
+  contract(NU, NQ, **t->basis, (1 + DIM) * NQ, 1, weighted, out);
+}
+
+/* Apply a functional to each basis function: the transpose of `sample`. It uses `f` up. */
+SHARED void test(const Tables *t, const Simplex *s, Sampled *restrict f, lanes *restrict out) {
+  lanes modal[DIM][NG], stiff[NU];
+  if (BENT(s)) FOR(q, NQ) TURN(s->bend->inverse[q], 0, f->gradient, q);
+  FOR(a, DIM) {
+    if (POINTWISE(s)) contract(NG, NQ, *t->modes, 1, NG, f->gradient[a], modal[a]);
+    else FOR(g, NG) modal[a][g] = f->gradient[a][g];
+  }
+  if (!BENT(s)) FOR(g, NG) TURN(s->inverse, 0, modal, g);
+  contract(NU, DIM * NG, **t->gradient, 1, NU, *modal, stiff);
+  test_values(t, f->value, out);
+  FOR(i, NU) out[i] += stiff[i];
+}
+
+INLINE lanes pair_gradients(const Simplex *s, const Sampled *functional, const Sampled *f) {
   lanes sum = ZERO;
-  FOR(k, NW) sum += t->weights[k] * nodal[k];
+  FOR(a, DIM) sum += dot(GRADIENTS(s), functional->gradient[a], f->gradient[a]);
   return sum;
 }
 
-INLINE lanes gradient_product(const Field *a, const Field *b) {
-  return dot(NC * DIM * NG, (const lanes *)a->gradient, (const lanes *)b->gradient);
+INLINE lanes pair(const Simplex *s, const Sampled *functional, const Sampled *f) {
+  return dot(NQ, functional->value, f->value) + pair_gradients(s, functional, f);
 }
 
-/* The reference integral of Re(conj(a) L_z b). */
-INLINE lanes turn_product(const Tables *t, const Field *a, const Field *b) {
-  if (NC == 1) return ZERO;
-  lanes nodal[NW];
-  product(a->value, b->turned, nodal);
-  return integral(t, nodal);
+/* The functional  diffusion (grad u, grad .), without its values. */
+INLINE void diffuse(const Simplex *s, double diffusion, const Sampled *u, Sampled *restrict out) {
+  FOR(a, DIM) FOR(i, GRADIENTS(s))
+    out->gradient[a][i] = diffusion * (POINTWISE(s) ? s->weight[i] : s->mode_weight) * u->gradient[a][i];
 }
 
-/* out[i] = the integral of f phi_i, where `weighted` is f times the moments of a weight. */
-static void test_values(const Tables *t, const Simplex *s, const lanes *weighted, lanes *out) {
-  contract(NU, NW, *t->basis, NW, 1, weighted, out);
-  FOR(i, NU) out[i] *= s->size;
-}
-
-/* out[i] = the integral of grad u . grad phi_i + w u phi_i, for one component of u. */
-static void test_operator(const Tables *t, const Simplex *s, const Field *u, int c,
-                          const lanes *w_moments, lanes *out) {
-  lanes weighted[NW], reference[DIM][NG], stiff[NU];
-  FOR(k, NW) weighted[k] = w_moments[k] * u->value[c][k];
-  test_values(t, s, weighted, out);
-  FOR(k, DIM) FOR(g, NG) {
-    reference[k][g] = ZERO;
-    FOR(a, DIM) reference[k][g] += s->inverse[k][a] * u->gradient[c][a][g];
+/* E'(u) as a functional, the integrals of E's parts, and the weighted factor of v w in a_u. */
+INLINE void respond(const Model *model, const Simplex *s, const lanes field[NF][NQ],
+                    const Sampled *u, Sampled *restrict response, lanes *restrict parts,
+                    lanes metric[restrict NS][NQ]) {
+  FOR(k, NP) parts[k] = ZERO;
+  FOR(q, NQ) {
+    Point p = {0};
+    Density d;
+    locate(model->tables, s, q, p.x);
+    FOR(f, NF) p.field[f] = field[f][q];
+    FOR(c, NC) p.u[c] = u[c].value[q];
+    if (POINTWISE(s)) FOR(c, NC) FOR(a, DIM) p.gradient[c][a] = u[c].gradient[a][q];
+    density(&p, model->numbers, &d);
+    const lanes weight = s->weight[q];
+    FOR(k, NP) parts[k] += weight * d.part[k];
+    FOR(j, NS) metric[j][q] = 2 * weight * d.metric[j];
+    FOR(c, NC) response[c].value[q] = weight * d.force[c];
+    if (POINTWISE(s)) FOR(c, NC) FOR(a, DIM) response[c].gradient[a][q] = weight * d.flux[c][a];
   }
-  contract(NU, DIM * NG, **t->gradient, 1, NU, *reference, stiff);
-  FOR(i, NU) out[i] += s->size * stiff[i];
+  /* Without AT_POINTS, gradients occur only as such a square in the first part. */
+  if (!POINTWISE(s)) FOR(c, NC) {
+    diffuse(s, model->diffusion[c / NR], u + c, response + c);
+    parts[0] += pair_gradients(s, response + c, u + c) / 2;
+  }
 }
 
-/* The lower triangle of the integrals of grad phi_i . grad phi_j + w phi_i phi_j, for the n basis
- * functions in `chosen`. */
-static void operator_matrix(const Tables *t, const Simplex *s, const lanes *w_moments, const int n,
-                            const int32_t *chosen, lanes A[NU][NU]) {
-  enum { BLOCK = NU < 4 ? NU : 4 };
-  lanes metric[DIM * (DIM + 1) / 2];
-  int pairs = 0;
-  FOR(k, DIM) FOR(l, k + 1) metric[pairs++] = dot(DIM, s->inverse[k], s->inverse[l]);
+/* The lower triangle of the integrals of diffusion grad phi_i . grad phi_j + w phi_i phi_j, for
+ * the n basis functions in `chosen`. `w` includes the weights. */
+static void operator_matrix(const Tables *t, const Simplex *s, double diffusion, const lanes *w,
+                            const int n, const int32_t *chosen, lanes A[NU][NU]) {
+  enum { BLOCK = NU < 4 ? NU : 4, MOST = WEIGHTED || NX ? 1 + DIM : 1 };
+  const int varying = WEIGHTED || BENT(s);
+  lanes metric[MOST > 1 ? NQ : 1][DIM][DIM];
+  FOR(q, varying ? NQ : 1) FOR(k, DIM) FOR(l, DIM) {
+    const lanes(*inverse)[DIM] = BENT(s) ? s->bend->inverse[q] : s->inverse;
+    metric[q][k][l] = diffusion * (varying ? s->weight[q] : s->mode_weight) * dot(DIM, inverse[k], inverse[l]);
+  }
   for (int i0 = 0; i0 < n; i0 += BLOCK) {
-    lanes weighted[NW][BLOCK];
-    FOR(i, BLOCK) FOR(k, NW) weighted[k][i] = w_moments[k] * t->basis[chosen[MIN(i0 + i, n - 1)]][k];
+    lanes weighted[MOST * NQ][BLOCK];
+    FOR(i, BLOCK) FOR(q, NQ) {
+      const double(*phi)[NQ] = t->basis[chosen[MIN(i0 + i, n - 1)]];
+      weighted[q][i] = w[q] * phi[0][q];
+      if (varying) FOR(k, DIM) {
+        lanes sum = ZERO;
+        FOR(l, DIM) sum += metric[q][k][l] * phi[1 + l][q];
+        weighted[(1 + k) * NQ + q][i] = sum;
+      }
+    }
     for (int j0 = 0; j0 <= i0; j0 += BLOCK) {
       const double *phi[BLOCK];
-      FOR(j, BLOCK) phi[j] = t->basis[chosen[MIN(j0 + j, n - 1)]];
+      FOR(j, BLOCK) phi[j] = *t->basis[chosen[MIN(j0 + j, n - 1)]];
       lanes sum[BLOCK][BLOCK] = {0};
-      FOR(k, NW) FOR(j, BLOCK) FOR(i, BLOCK) sum[i][j] += phi[j][k] * weighted[k][i];
+      FOR(q, varying ? MOST * NQ : NQ) FOR(j, BLOCK) FOR(i, BLOCK) sum[i][j] += phi[j][q] * weighted[q][i];
       FOR(i, BLOCK) FOR(j, BLOCK) if (i0 + i < n && j0 + j <= i0 + i) {
         const double *stiffness = t->stiffness[chosen[i0 + i]][chosen[j0 + j]];
         lanes entry = sum[i][j];
-        FOR(m, DIM * (DIM + 1) / 2) entry += stiffness[m] * metric[m];
-        A[i0 + i][j0 + j] = s->size * entry;
+        if (!varying) FOR(k, DIM) FOR(l, k + 1) entry += *stiffness++ * metric[0][k][l];
+        A[i0 + i][j0 + j] = entry;
       }
     }
   }
-}
-
-/* Coefficients of t, t^2, ... in the changes of the mass, of the energy's quadratic part Q and of
- * the integral of |u|^4 from u to u + t d. */
-enum { MASS_1, MASS_2, Q_1, Q_2, QUARTIC_1, QUARTIC_2, QUARTIC_3, QUARTIC_4, EXPANSION };
-
-static void expand(const Tables *t, const Simplex *s, const lanes *V_moments,
-                   const lanes *density_moments, double beta, double omega, const Field *u,
-                   const Field *d, lanes out[EXPANSION]) {
-  lanes ud[NW], dd[NW], ud_moments[NW], dd_moments[NW];
-  product(u->value, d->value, ud);
-  product(d->value, d->value, dd);
-  out[MASS_1] += 2 * s->size * integral(t, ud);
-  out[MASS_2] += s->size * integral(t, dd);
-  out[Q_1] += s->size * (gradient_product(u, d) + 2 * dot(NW, V_moments, ud) -
-                         2 * omega * turn_product(t, d, u));
-  out[Q_2] += s->size * (gradient_product(d, d) / 2 + dot(NW, V_moments, dd) -
-                         omega * turn_product(t, d, d));
-  if (beta == 0) return;
-  moments(t->mass, ud, ud_moments);
-  moments(t->mass, dd, dd_moments);
-  out[QUARTIC_1] += s->size * 4 * dot(NW, density_moments, ud);
-  out[QUARTIC_2] += s->size * (4 * dot(NW, ud_moments, ud) + 2 * dot(NW, density_moments, dd));
-  out[QUARTIC_3] += s->size * 4 * dot(NW, ud_moments, dd);
-  out[QUARTIC_4] += s->size * dot(NW, dd_moments, dd);
-}
-
-/* The moments of |u|^2, which only the interaction needs. */
-INLINE void density_moments(const Tables *t, const Field *u, double beta, lanes *density,
-                            lanes *out) {
-  product(u->value, u->value, density);
-  if (beta != 0) moments(t->mass, density, out);
-  else FOR(k, NW) out[k] = ZERO;
 }

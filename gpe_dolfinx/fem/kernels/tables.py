@@ -1,0 +1,68 @@
+"""What the kernels read of the reference cell."""
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from ...geometry.reference import barycentric, lagrange
+from .bridge import Struct
+
+_LAST_COMPACT_RULE = {1: 0, 2: 30, 3: 15}  # the highest degree of Xiao and Gimbutas's in Basix
+
+
+@cache
+def rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points and positive weights, exact to this degree.
+
+    In 3D at degree 16 we make do with 15: that takes 214 points and not 729, and misses only the
+    square of n's part of degree 8.
+    """
+    last, kind = _LAST_COMPACT_RULE[dim], basix.QuadratureType.xiao_gimbutas
+    if degree > last + 1:
+        last, kind = degree, basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(lagrange(dim, 1).cell, min(degree, last), kind)
+    return barycentric(points), weights
+
+
+@cache
+def tables(dim: int, degree: int) -> Struct:
+    """`Tables` in simplex.h."""
+    element, (points, weights) = lagrange(dim, degree), rule(dim, 4 * degree)
+    modes = basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, element.cell, degree - 1, np.ascontiguousarray(points[:, 1:])
+    )
+    derivatives = element.derivatives_at(points)
+    gradient = np.linalg.solve((modes * weights) @ modes.T, (modes * weights) @ derivatives)
+    products = {(k, m): gradient[k].T @ gradient[m] for k in range(dim) for m in range(k + 1)}
+    stiffness = [s if k == m else s + s.T for (k, m), s in products.items()]
+    basis = np.concatenate([[element.at(points)], derivatives]).transpose(2, 0, 1)
+    fields = (basis, weights, points, gradient, modes.T, np.stack(stiffness, axis=-1))
+    return Struct(*map(np.ascontiguousarray, fields))
+
+
+@cache
+def field_at_points(dim: int, degree: int) -> np.ndarray:
+    """From a field's nodal values to values with which the rule integrates it exactly against
+    P_2p. Where the rule is exact to degree 4p, they are simply the field's values."""
+    element, (points, weights) = lagrange(dim, 2 * degree), rule(dim, 4 * degree)
+    basis = element.at(points)
+    if 4 * degree != _LAST_COMPACT_RULE[dim] + 1:
+        return basis
+    return basis @ np.linalg.solve(basis.T * weights @ basis, element.mass)
+
+
+def sampling(dim: int, degree: int, map_degree: int, corners: np.ndarray) -> np.ndarray:
+    """`Sampling` in simplex.h, for the part of a cell that has these barycentric corners."""
+    fields, points = lagrange(dim, 2 * degree), rule(dim, 4 * degree)[0]
+    parts = [field_at_points(dim, degree) @ fields.at(fields.nodes @ corners)]
+    if map_degree:
+        element = lagrange(dim, map_degree)
+        on_part = np.concatenate([[element.at(points)], element.derivatives_at(points)])
+        parts.append(on_part @ element.at(element.nodes @ corners))
+    return np.concatenate([part.ravel() for part in parts])
+
+
+@cache
+def whole_cell_sampling(dim: int, degree: int, map_degree: int) -> np.ndarray:
+    return sampling(dim, degree, map_degree, np.eye(dim + 1))

@@ -1,0 +1,187 @@
+"""How far the cloud reaches, found before there is a mesh: for the box that stands for free space,
+and for the proportions of the cells."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..expressions.formula import Formula
+from ..runtime.errors import InputError
+from .cloud import bound_blobs, fermi_depth
+from .functional import Functional
+from .potentials import scattered_points
+from .symmetries import on_mesh
+
+_SAMPLES = {1: 256, 2: 40, 3: 14}  # along each axis of a box
+_MOST_BOXES = 300  # that the search for wells follows
+_FARTHEST_TAIL = 30  # in sizes of the cloud; the walls move further if they have to
+_LEAST_STRETCH = 3  # the proportions from which it pays
+
+
+class Extent(NamedTuple):
+    """One species' classical region, in the mesh's coordinates."""
+
+    level: float  # μ
+    points: np.ndarray  # (dim, n): samples that span it
+    spacing: np.ndarray  # of these, along each axis
+
+    @property
+    def hull(self) -> np.ndarray:
+        return np.column_stack(
+            [self.points.min(axis=1) - self.spacing / 2, self.points.max(axis=1) + self.spacing / 2]
+        )
+
+
+def unbound(cause: str) -> InputError:
+    return InputError(f"nothing binds the gas in free space: {cause}; add a trap, or give it walls")
+
+
+def free_box(functional: Functional, tol: float) -> tuple[np.ndarray, list[Extent]]:
+    """Bounds for the mesh, at which the density should have fallen well below `tol`."""
+    space = functional.symmetry.cut(functional.bounds)
+    extents = [_in_free_space(functional, j, space) for j in range(functional.species)]
+    boxes = [_with_tails(functional, j, extent, tol) for j, extent in enumerate(extents)]
+    box = np.column_stack([np.min(boxes, axis=0)[:, 0], np.max(boxes, axis=0)[:, 1]])
+    box[list(functional.symmetry.planes), 0] = 0
+    return box, extents
+
+
+def extent_in(
+    functional: Functional,
+    species: int,
+    box: np.ndarray,
+    within: np.ndarray,
+    ceiling: float = math.inf,
+) -> Extent:
+    """Fit `box` around the cloud, staying `within` these bounds and with μ below the `ceiling`."""
+    count = _SAMPLES[len(box)]
+    for _ in range(60):
+        box = np.clip(box, within[:, :1], within[:, 1:])
+        spacing = np.ptp(box, axis=1) / count
+        axes = box[:, :1] + spacing[:, None] * (np.arange(count) + 0.5)
+        x = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(box), -1)
+        V = _felt(functional, species, x)
+        if not np.isfinite(lowest := V.min()):
+            return Extent(math.inf, x, spacing)
+        volumes = spacing.prod() * functional.symmetry.measure(x)
+        depth = fermi_depth(functional, species, V - lowest, volumes, x[:, V.argmin()])
+        binding = max(0.1 * (ceiling - V[math.inf > V].mean()), 1e-3 * (ceiling - lowest))
+        level = max(
+            min(lowest + depth, ceiling - binding if ceiling < math.inf else ceiling), lowest
+        )
+        extent = Extent(level, x[:, level >= V], spacing)
+        hull, size = extent.hull, np.ptp(box, axis=1)[:, None]
+        touches = (np.abs(hull - box) < spacing[:, None] / 2) & (box != within)
+        loose = np.ptp(hull, axis=1)[:, None] < size / 3
+        if not (touches.any() or loose.any()):
+            break
+        box = np.where(touches, box + size * [-1, 1], box)
+        if not touches.any():
+            box = np.where(loose, hull + 2 * spacing[:, None] * [-1, 1], box)
+    return extent
+
+
+def stretch_for(functional: Functional, extents: list[Extent]) -> tuple[float, ...] | None:
+    """Powers of two by which the axes can be shrunk so that the state varies alike along all."""
+    lengths = []
+    for species, extent in enumerate(extents):
+        sizes = np.ptp(extent.hull, axis=1) * (
+            1 + np.isin(range(len(extent.hull)), list(functional.symmetry.planes))
+        )
+        shifts = np.diag(1e-2 * extent.spacing)[:, :, None]
+        V = [_felt(functional, species, extent.points + s) for s in (*shifts, *-shifts, 0)]
+        with np.errstate(all="ignore"):
+            bends = np.abs(np.add(V[: len(sizes)], V[len(sizes) : -1]) - 2 * V[-1]).max(axis=1)
+            smooth = extent.spacing / np.sqrt(bends)
+            lengths.append(np.fmin(sizes / sizes.min(), smooth / smooth.min()))
+    ratios = np.min(lengths, axis=0)
+    return (
+        tuple((2.0 ** np.log2(ratios).round()).tolist()) if ratios.max() >= _LEAST_STRETCH else None
+    )
+
+
+def _felt(functional: Functional, species: int, x: np.ndarray) -> np.ndarray:
+    V = functional.felt_potential(species, x)
+    return np.where(np.isfinite(V), V, np.inf)
+
+
+def _in_free_space(functional: Functional, species: int, space: np.ndarray) -> Extent:
+    dim, potential = len(space), list(functional.gas.fields.values())[species]
+    formula = on_mesh(potential, functional.symmetry).formula
+    reach = space[:, 1].max()
+    directions = np.hstack([np.eye(dim), -np.eye(dim), scattered_points(space / reach, 64)])
+    directions = directions[:, (directions * reach >= space[:, :1]).all(axis=0)]
+    directions /= np.linalg.norm(directions, axis=0)
+    radii = np.append(0, np.geomspace(1e-6, reach, 400))
+    rays = directions[:, None] * radii[:, None]
+    on_rays = _felt(functional, species, rays)
+    seeds = rays.reshape(dim, -1)[:, [on_rays.argmin()]]
+    if formula:
+        seeds = np.hstack([seeds, _low_points(formula, space)])
+    values = _felt(functional, species, seeds)
+    far, lowest = on_rays[-20:].min(), values.min()
+    if far <= lowest + 1e-6 * abs(lowest) or np.abs(seeds[:, values.argmin()]).max() > reach / 4:
+        return _self_bound(functional, on_rays[:-100].min(), far, dim)
+    seed = seeds[:, values.argmin(), None]
+    extent = extent_in(functional, species, seed + np.array([-1, 1]), space, far)
+    others = _low_points(formula, space, extent) if formula else rays[:, on_rays <= extent.level]
+    return extent._replace(points=np.hstack([extent.points, others]))
+
+
+def _self_bound(functional: Functional, near: float, far: float, dim: int) -> Extent:
+    if far < near - 1e-3 * max(abs(near), 1):
+        raise unbound(
+            "far out the potential, less any centrifugal term, is lower than anywhere near"
+        )
+    if functional.has_convex_density:
+        raise unbound("the potential is as low far out as anywhere")
+    symmetry, level, width = functional.symmetry, far - 0.5, 1.0
+    if not symmetry.axial and (blobs := bound_blobs(functional, np.zeros((dim, 1)), (1e-5, 1e5))):
+        level, width = min(blobs[0].level, far - 0.1 / blobs[0].width ** 2), blobs[0].width
+    return Extent(level, 2 * width * np.hstack([np.eye(dim), -np.eye(dim)]), np.zeros(dim))
+
+
+def _low_points(formula: Formula, space: np.ndarray, known: Extent | None = None) -> np.ndarray:
+    """Branch and bound, which no well is too far or too narrow for: the lowest point found, or
+    else points outside the `known` extent that are below its level."""
+    dim, found = len(space), [np.empty((len(space), 0))]
+    low, size = space[:, :1], np.ptp(space, axis=1)[:, None]
+    halves = np.array(list(itertools.product((0, 1), repeat=dim))).T
+    level, hull = (known.level, known.hull) if known else (math.inf, space[:, ::-1])
+    for _ in range(44):
+        size = size / 2
+        low = (low[:, :, None] + (size * halves)[:, None]).reshape(dim, -1)
+        values = np.nan_to_num(formula(centres := low + size / 2), nan=np.inf, posinf=np.inf)
+        if known:
+            found.append(centres[:, values <= level])
+            hull = np.column_stack(
+                [np.hstack([hull, found[-1]]).min(axis=1), np.hstack([hull, found[-1]]).max(axis=1)]
+            )
+        elif values.min() < level:
+            level, found = values.min(), [centres[:, [values.argmin()]]]
+        bounds = formula.ranges(low, low + size, [formula.result])[0, 0]
+        margin = 0.2 * np.ptp(hull, axis=1)[:, None] if known else 0
+        covered = ((low >= hull[:, :1] - margin) & (low + size <= hull[:, 1:] + margin)).all(axis=0)
+        kept = np.flatnonzero((bounds < level) & ~covered)
+        if not len(kept):
+            break
+        low = low[:, kept[np.lexsort([values[kept], bounds[kept]])[:_MOST_BOXES]]]
+    return np.hstack(found)
+
+
+def _with_tails(functional: Functional, species: int, extent: Extent, tol: float) -> np.ndarray:
+    """The hull, widened on each side until the WKB tail has decayed."""
+    box, wanted = extent.hull, math.log(1 / max(tol, 1e-15)) / 2 + 1
+    sizes = np.ptp(box, axis=1)
+    for axis, side in itertools.product(range(len(box)), (0, 1)):
+        sign, along = 2 * side - 1, extent.points[axis]
+        outermost = extent.points[:, sign * along >= (sign * along).max()]
+        start = outermost[:, _felt(functional, species, outermost).argmin()]
+        t = sizes[axis] * np.geomspace(1e-4, _FARTHEST_TAIL, 300)
+        V = _felt(functional, species, start[:, None] + sign * np.eye(len(box))[:, [axis]] * t)
+        decay = np.sqrt(2 * np.maximum(V - extent.level, 0) / functional.diffusion[species])
+        action = np.cumsum(decay * np.diff(t, prepend=0))
+        box[axis, side] = start[axis] + sign * t[min(np.searchsorted(action, wanted), len(t) - 1)]
+    return box

@@ -1,0 +1,64 @@
+"""The energy, term by term, and the inner product a_u. This is their only statement.
+
+    E = ∫ Σ_j (|∇u_j|²/(2 m_j) + V_j n_j − Ω ū_j L_z u_j) + ½ Σ_jk β_jk n_j n_k + F(n, x)
+          − rabi·Re(ū_1 u_2)
+
+With one species and no Ω or F it is the paper's equation (1).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import ufl
+from ufl import dot, inner
+
+from ..expressions.formula import Formula
+from .gas import Gas
+from .potentials import Potential
+
+Term = Callable[[Gas], Any]  # gives a density in UFL
+
+
+def kinetic(masses: Sequence[float]) -> Term:
+    return lambda gas: sum(
+        inner(grad, grad) / gas.number(2 * m) for grad, m in zip(gas.grad, masses, strict=True)
+    )
+
+
+def external(potentials: Sequence[Potential]) -> Term:
+    return lambda gas: sum(gas.field(V) * n for V, n in zip(potentials, gas.n, strict=True))
+
+
+def contact(beta: Sequence[Sequence[float | Potential]]) -> Term:
+    def term(gas: Gas) -> Any:
+        n, pairs = gas.n, [(j, k) for j in range(len(beta)) for k in range(j + 1)]
+        return sum(gas.coefficient(beta[j][k]) * n[j] * n[k] / (1 + (j == k)) for j, k in pairs)
+
+    return term
+
+
+def further(F: Formula) -> Term:
+    return lambda gas: gas.local_density(F)
+
+
+def rotation(omega: float) -> Term:
+    """L_z = −i(x ∂_y − y ∂_x)."""
+
+    def term(gas: Gas) -> Any:
+        turned = [gas.x[0] * grad[:, 1] - gas.x[1] * grad[:, 0] for grad in gas.grad]
+        L_z = sum(u[0] * t[1] - u[1] * t[0] for u, t in zip(gas.u, turned, strict=True))
+        return -gas.number(omega) * L_z
+
+    return term
+
+
+def exchange(rabi: float) -> Term:
+    return lambda gas: -gas.number(rabi) * dot(*gas.u)
+
+
+def metric_weight(linear: Any, mean_field: Any) -> Any:
+    """The w of a_u(v, v) = ∫ |∇v|²/m + 2w v², equation (6), which has w = V + β|u|².
+
+    Attraction is left out, so that a_u stays coercive.
+    """
+    return linear + ufl.max_value(mean_field, 0)
