@@ -4,13 +4,16 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
+from .runtime.environment import preload_mpi, require_dolfinx
 from .runtime.errors import GPEError, InputError, SolverError, StorageError
 from .runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .geometry.domains import box
+    from .geometry.curved import annulus, ball, cylinder, disc
+    from .geometry.domains import box, free_space
     from .geometry.polygons import polygon
     from .io.problem_file import read_problem
+    from .model.components import Component
     from .model.grid import Grid
     from .model.problem import Problem
     from .model.units import Units
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
     from .solver.state import State, load
 
 __all__ = [
+    "Component",
     "GPEError",
     "Grid",
     "InputError",
@@ -26,7 +30,12 @@ __all__ = [
     "State",
     "StorageError",
     "Units",
+    "annulus",
+    "ball",
     "box",
+    "cylinder",
+    "disc",
+    "free_space",
     "ground_state",
     "load",
     "polygon",
@@ -35,11 +44,17 @@ __all__ = [
 
 # Imported on first use, so that the command line can set thread counts before NumPy loads.
 _HOMES = {
+    "Component": "model.components",
     "Grid": "model.grid",
     "Problem": "model.problem",
     "State": "solver.state",
     "Units": "model.units",
+    "annulus": "geometry.curved",
+    "ball": "geometry.curved",
     "box": "geometry.domains",
+    "cylinder": "geometry.curved",
+    "disc": "geometry.curved",
+    "free_space": "geometry.domains",
     "ground_state": "solver.driver",
     "load": "solver.state",
     "polygon": "geometry.polygons",
@@ -47,13 +62,12 @@ _HOMES = {
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
+preload_mpi()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .runtime.environment import require_dolfinx
-
     require_dolfinx()
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
 

@@ -11,8 +11,11 @@ import numpy as np
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.fem.energy import Energy
-from gpe_dolfinx.fem.meshes import balanced, build_mesh
+from gpe_dolfinx.fem.meshes import Frame, balanced, build_mesh, first_mesh
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.geometry.domains import straight_cells
+from gpe_dolfinx.geometry.symmetry import Symmetry
+from gpe_dolfinx.model.symmetries import on_mesh
 from gpe_dolfinx.quadrature.projection import project
 from gpe_dolfinx.runtime import parallel
 
@@ -20,8 +23,21 @@ COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
 
-# Dimension, degree and components. Each costs a compilation, so the tests share these few.
-KINDS = [(1, 1, 1), (1, 8, 1), (2, 1, 1), (2, 3, 1), (2, 2, 2), (3, 1, 1), (3, 2, 1)]
+# Each kind of dimension, degree and physics costs a compilation, so the tests share these few.
+PHYSICS = {
+    "plain": {"beta": 7.0},
+    "rotating": {"beta": 7.0, "omega": 0.6},
+    "mixture": {
+        "beta": [[7, "3 + x"], ["3 + x", -2]],
+        "interaction": "n1^2 * n2",
+        "components": [gpe.Component(0.3), gpe.Component(mass=2, potential="5 - x")],
+    },
+}
+KINDS = [
+    *((dim, degree, "plain") for dim, degree in [(1, 1), (1, 8), (2, 1), (2, 3), (3, 1), (3, 2)]),
+    (2, 2, "rotating"),
+    (1, 2, "mixture"),
+]
 
 
 def shaken_mesh(dim, cells, comm=COMM):
@@ -33,16 +49,40 @@ def shaken_mesh(dim, cells, comm=COMM):
     return mesh_from(vertices, random.permuted(simplices, axis=1), comm)
 
 
+def round_mesh(kind, comm=COMM):
+    """The unit disc, or a quarter of a cylinder's section."""
+    if kind == "curved":
+        return first_mesh(comm, gpe.disc(1), Frame(Symmetry(2)))
+    return first_mesh(comm, gpe.cylinder(1, 2), Frame(Symmetry(3, (2,), axial=True)))
+
+
 def mesh_from(vertices, cells, comm=COMM):
     share = slice(None if comm.rank == 0 else 0)
-    vertices, cells = np.array(vertices, dtype=float)[share], np.array(cells)[share]
-    return balanced(*build_mesh(comm, vertices, cells, np.empty((len(cells), 0))))[0]
+    cells = straight_cells(np.array(vertices, dtype=float)[share], np.array(cells)[share])
+    return balanced(*build_mesh(comm, cells, Frame(Symmetry(cells.vertices.shape[1]))))[0]
 
 
-def energy_on(mesh, degree, components=1, potential="3 + x + 4 * r^2", beta=7.0, tolerance=0.1):
-    space = Space(mesh, degree, components)
-    V = gpe.Problem(gpe.box(*[(-1, 1)] * space.dim), potential).potential
-    return Energy(space, project(V, space, lambda: tolerance), beta, 0.6 * (components - 1))
+def energy_on(mesh, degree, physics="plain", potential="3 + x + 4 * r^2", tolerance=0.1, **changes):
+    box = gpe.box(*[(-1, 1)] * mesh.frame.symmetry.dim)
+    problem = gpe.Problem(box, potential, **PHYSICS[physics] | changes)
+    return energy_of(problem, mesh, degree, tolerance)
+
+
+def energy_of(problem, mesh, degree, tolerance):
+    functional = problem.functional(mesh.frame.symmetry)
+    space = Space(mesh, degree, functional.components)
+    fields = [on_mesh(field, space.symmetry) for field in functional.gas.fields.values()]
+    return Energy(space, functional, [project(field, space, lambda: tolerance) for field in fields])
+
+
+def in_cells(energy, values=0.0):
+    """A lift."""
+    return np.zeros((energy.space.cell_count, energy.functional.species)) + np.c_[values]
+
+
+def scale(state):
+    """What the tolerance is relative to."""
+    return max(abs(state.energy), state.energy_parts["kinetic"])
 
 
 def bump(space, seed=0):

@@ -3,15 +3,12 @@
 import hard_problems
 import numpy as np
 import pytest
+from helpers import scale
 from spectral import ground_energy
 
 import gpe_dolfinx as gpe
 from experiments.accuracy import REFERENCES
 from experiments.study import fitted_slope, level_rows
-
-
-def scale(state):
-    return max(abs(state.energy), state.energy_parts["kinetic"])
 
 
 def test_the_spectral_reference_finds_known_energies():
@@ -158,7 +155,7 @@ def test_the_larger_of_two_chambers_holds_the_state():
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"max_dofs": 100, "tol": 1e-12}, "unknowns"),
+        ({"max_dofs": 50, "tol": 1e-12}, "unknowns"),
         ({"max_seconds": 1e-3}, "time"),
         ({"tol": 1e-17}, "round-off"),
         ({"callback": lambda state: True}, "interrupted"),

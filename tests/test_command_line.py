@@ -80,18 +80,21 @@ def test_bad_input_is_one_message_and_status_2(tmp_path, words, cause, ranks):
 
 
 def test_a_sweep_outlives_a_failed_value(tmp_path):
-    words = ["sweep", "vortex", "beta=0,-1,100", "--set", "omega=0", "--out", tmp_path]
+    (path := tmp_path / "p.toml").write_text(
+        'potential = "r^2 / 2"\nbeta = "sqrt(b)^2"\n[parameters]\nb = 1\n[domain]\nfree = 2'
+    )
+    words = ["sweep", path, "b=0,-1,100", "--out", tmp_path]
     result = run_gpe(*words, ranks=2, status=2)
     assert result.stdout == (tmp_path / "sweep.csv").read_text()
     ideal, failed, repulsive = csv.DictReader(result.stdout.splitlines())
     assert float(ideal["energy"]) == pytest.approx(1, rel=2e-8)
     assert float(repulsive["energy"]) == pytest.approx(3.945944194730, rel=2e-8)
     assert (failed["converged"], failed["energy"]) == ("False", "")
-    assert gpe.load(tmp_path / "beta=100").energy == float(repulsive["energy"])
+    assert gpe.load(tmp_path / "b=100").energy == float(repulsive["energy"])
     assert "already holds a sweep" in run_gpe(*words, status=2).stderr
-    run_gpe(*words[:2], "beta=50", *words[3:], "--resume")
+    run_gpe(*words[:2], "b=50", *words[3:], "--resume")
     with open(tmp_path / "sweep.csv") as file:
-        assert [float(row["beta"]) for row in csv.DictReader(file)] == [-1, 0, 50, 100]
+        assert [float(row["b"]) for row in csv.DictReader(file)] == [-1, 0, 50, 100]
 
 
 def test_a_resumed_sweep_neither_mixes_problems_nor_loses_rows(tmp_path):

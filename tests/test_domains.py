@@ -72,7 +72,7 @@ def test_meshes_as_gmsh_saves_them(folder, path, caplog):
     problem = problem_on(folder, path)
     energy = problem.domain.dim * np.pi**2 / 2
     assert gpe.ground_state(problem, tol=1e-4).energy == pytest.approx(energy, rel=2e-4)
-    assert ("straightened" in caplog.text) == ("order2" in path.name and COMM.rank == 0)
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -125,11 +125,6 @@ def test_xdmf_as_dolfinx_saves_it_with_tags(folder):
     ("points", "cells", "cause"),
     [
         (
-            [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]],
-            [("quad", [[0, 1, 2, 3]])],
-            "only simplices",
-        ),
-        (
             [[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0]],
             [("triangle", [[0, 1, 3], [0, 1, 2]])],
             "degenerate",
@@ -167,8 +162,6 @@ def test_a_dolfinx_mesh_on_any_communicator(comm):
     assert state([0.5, 0.5]) == pytest.approx(2, rel=1e-4)
 
 
-def test_a_dolfinx_mesh_of_quadrilaterals_is_refused():
-    with pytest.raises(gpe.InputError, match="simplices"):
-        gpe.Problem(
-            dolfinx.mesh.create_unit_square(COMM, 2, 2, dolfinx.mesh.CellType.quadrilateral)
-        )
+def test_a_dolfinx_mesh_of_quadrilaterals_is_split():
+    mesh = dolfinx.mesh.create_unit_square(COMM, 2, 2, dolfinx.mesh.CellType.quadrilateral)
+    assert gpe.ground_state(gpe.Problem(mesh)).energy == pytest.approx(SQUARE, rel=2e-8)

@@ -4,39 +4,30 @@ import dolfinx
 import numpy as np
 import pytest
 import scipy.special
-from helpers import COMM, KINDS, bump, energy_on, mesh_from, shaken_mesh
+from helpers import COMM, KINDS, bump, energy_on, in_cells, mesh_from, round_mesh, shaken_mesh
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx.analysis.observables import integrals
 from gpe_dolfinx.fem.forms import forms
 from gpe_dolfinx.fem.riesz import RieszSolver
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.flow.line import Line
 from gpe_dolfinx.quadrature.jumps import PRECISION, find_jumps
-from gpe_dolfinx.runtime import compat, parallel
+from gpe_dolfinx.runtime import compiler, parallel
 
 
-@pytest.fixture(params=KINDS, ids=str)
+@pytest.fixture(params=[*KINDS, "curved", "axial"], ids=str)
 def energy(request):
-    dim, degree, components = request.param
-    return energy_on(shaken_mesh(dim, 7 - dim), degree, components)
+    if request.param in ("curved", "axial"):
+        return energy_on(round_mesh(request.param), 2, potential="3 + r^2")
+    dim, degree, physics = request.param
+    return energy_on(shaken_mesh(dim, 7 - dim), degree, physics)
 
 
-def bound(energy, name, u, lift, rank):
-    """One of the UFL forms, with its data as DOLFINx functions."""
+def bound(energy, name, u, lift):
     space = energy.space
-    symbols = forms(space.dim, space.degree, space.components)
-    coefficients = {symbols.u: space.function(u)}
-    for symbol, element, values in [
-        (symbols.V, symbols.potential_element, energy.potential.values),
-        (symbols.lift, symbols.lift_element, lift[:, None]),
-    ]:
-        function = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, element))
-        function.x.array[function.function_space.dofmap.list] = values
-        coefficients[symbol] = function
-    parameters = dolfinx.fem.Constant(space.mesh, np.array([energy.beta, energy.omega]))
-    spaces, constants = [space.function_space] * rank, {symbols.parameters: parameters}
-    return compat.bind_form(getattr(symbols, name), spaces, space.mesh, coefficients, constants)
+    compiled = forms(energy.functional, space.degree, space.mesh.map_degree)
+    form = compiler.root_first(COMM, lambda: getattr(compiled, name))
+    return compiled.bound(form, space, space.function(u), energy.field_values, lift)
 
 
 def assembled(space, local):
@@ -47,55 +38,45 @@ def assembled(space, local):
 
 def test_derivative_agrees_with_finite_differences(energy):
     u, v, h = bump(energy.space), bump(energy.space, seed=1), 1e-5
-    ahead, behind = (energy.apply(u + t * v)[0][1:].sum() for t in (h, -h))
-    slope = energy.space.dot(energy.apply(u)[1], v)
+    ahead, behind = (sum(energy.apply(u + t * v).parts.values()) for t in (h, -h))
+    slope = energy.space.dot(energy.apply(u).derivative, v)
     assert slope == pytest.approx((ahead - behind) / (2 * h), rel=1e-8)
 
 
 def test_kernels_agree_with_the_ufl_forms(energy):
     space, u = energy.space, bump(energy.space)
-    sums, derivative, mass, _ = energy.apply(u)
-    defined = integrals(energy, u)
-    names = ["mass", "kinetic", "potential", "interaction", "rotation"]
-    assert sums == pytest.approx([defined[name] for name in names], rel=1e-12, abs=1e-13)
-    for name, fast in [("derivative", derivative), ("mass", mass)]:
-        form = bound(energy, name, u, space.volumes, rank=1)
-        assert np.allclose(
-            fast, assembled(space, dolfinx.fem.assemble_vector(form).array), 0, 1e-11
-        )
+    for name in ("derivative", "mass"):
+        slow = dolfinx.fem.assemble_vector(bound(energy, name, u, in_cells(energy))).array
+        assert np.allclose(getattr(energy.apply(u), name), assembled(space, slow), 0, 1e-11)
 
 
 def test_riesz_solution_satisfies_the_ufl_metric(energy):
     space, u = energy.space, bump(energy.space)
-    lift, f = 1 + space.corners[:, 0, 0] ** 2, energy.apply(bump(space, seed=2))[2]
-    riesz = RieszSolver(space)
+    lift = in_cells(energy, 1 + space.corners[:, 0, 0] ** 2)
+    f = energy.apply(bump(space, seed=2)).mass
+    riesz = RieszSolver(space, energy.functional.species)
     riesz.assemble(energy, u, lift)
     w = riesz.solve(f, 1e-13)
     riesz.close()
-    local = dolfinx.fem.assemble_matrix(bound(energy, "metric", u, lift, rank=2))
-    dense = local.to_dense()
-    if COMM.size == 1:
-        assert np.allclose(assembled(space, dense @ w.ravel()), f, 0, 1e-11)
-    # In parallel, a_u(w, v) = f(v) for v = w is what needs no common numbering.
-    matrices, values = energy.metric_matrices(u, lift, 0, space.cell_count), space.cell_values(w)
-    norm = parallel.total(COMM, np.einsum("kic,kij,kjc->", values, matrices, values))
-    assert norm == pytest.approx(space.dot(f, w), rel=1e-10)
+    dense = dolfinx.fem.assemble_matrix(bound(energy, "metric", u, lift)).to_dense()
+    assert np.allclose(assembled(space, dense @ w.ravel()), f, 0, 1e-11)
 
 
-def test_line_gives_the_energy_at_any_step(energy):
+def test_the_line_search_finds_the_nearest_minimum(energy):
     start = energy.at(bump(energy.space))
-    line = Line(energy, start, bump(energy.space, seed=1) - 3 * start.u)
-    steps = [-2.0, 0.01, 0.3, 5.0]
-    decays = [start.energy - line.move(t).energy for t in steps]
-    assert [line.decay(t) for t in steps] == pytest.approx(decays, abs=1e-11)
-    assert line.decay(line.best_step()) >= max(map(line.decay, np.linspace(-9, 9, 999)))
+    line = Line(energy, start, energy.tangent(start, -start.residual))
+    best, consistent = line.first_minimum(step=1.0)
+    decays = [line.at(t * best.step).decay for t in np.linspace(0.1, 1.5, 15)]
+    assert consistent
+    assert best.decay == pytest.approx(start.energy - energy.at(best.iterate.u).energy, abs=1e-11)
+    assert best.decay > 0.9 * max(decays) > 0
 
 
 def test_a_vortex_has_unit_angular_momentum():
-    energy = energy_on(shaken_mesh(2, 16), 2, components=2)
+    energy = energy_on(shaken_mesh(2, 16), 2, "rotating")
     x, y = energy.space.node_coordinates()
     u = np.column_stack([x, y]) * np.exp(-12 * (x**2 + y**2))[:, None]
-    assert energy.at(u).rotation == pytest.approx(-energy.omega, rel=1e-3)
+    assert energy.at(u).parts["rotation"] == pytest.approx(-0.6, rel=1e-3)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -121,9 +102,9 @@ def test_the_boundary_is_the_domains_on_any_number_of_ranks(dim):
 )
 def test_rough_potentials_are_integrated_to_their_stated_error(dim, potential, exact):
     mesh = mesh_from(*gpe.box(*[(-1, 1)] * dim, cells=4 if dim < 3 else 1).triangulate())
-    energy = energy_on(mesh, 1, 1, potential, tolerance=1e-11 if dim < 3 else 1e-6)
-    integral = energy.apply(energy.space.zeros() + 1)[0][2]
-    stated = parallel.total(COMM, energy.potential.error * energy.space.volumes)
+    energy = energy_on(mesh, 1, "plain", potential, tolerance=1e-11 if dim < 3 else 1e-6)
+    integral = energy.apply(energy.space.zeros() + 1).parts["potential"]
+    stated = parallel.total(COMM, energy.potentials[0].error * energy.space.volumes)
     # Where a line of the rule grazes a curved jump, a sliver can pass between its nodes.
     sliver = 1e-7 if "r <" in potential else 1e-10
     assert abs(integral - exact) <= 3 * stated + sliver
@@ -134,16 +115,20 @@ def test_rough_potentials_are_integrated_to_their_stated_error(dim, potential, e
     ("inside", "volume"), [("r < 0.7", 4 / 3 * np.pi * 0.7**3), ("y^2 + z^2 < 0.8", 1.6 * np.pi)]
 )
 def test_no_slivers_of_a_curved_jump_are_lost_in_3d(inside, volume):
-    energy = energy_on(shaken_mesh(3, 4), 2, 1, inside, tolerance=1e-4)
-    assert energy.apply(energy.space.zeros() + 1)[0][2] == pytest.approx(volume, abs=1e-6)
+    energy = energy_on(shaken_mesh(3, 4), 2, "plain", inside, tolerance=1e-4)
+    assert energy.apply(energy.space.zeros() + 1).parts["potential"] == pytest.approx(
+        volume, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 2)])
 def test_a_flat_jump_is_integrated_exactly_at_a_loose_tolerance(dim, degree):
     """With u = x, the potential energy is ∫ x² over the part of (−1, 1)^dim where x > 0.3."""
-    energy = energy_on(shaken_mesh(dim, 3), degree, 1, "x > 0.3", tolerance=1e-7)
+    energy = energy_on(shaken_mesh(dim, 3), degree, "plain", "x > 0.3", tolerance=1e-7)
     x = np.ascontiguousarray(energy.space.node_coordinates()[:1].T)
-    assert energy.apply(x)[0][2] == pytest.approx(2 ** (dim - 1) * (1 - 0.3**3) / 3, abs=1e-10)
+    assert energy.apply(x).parts["potential"] == pytest.approx(
+        2 ** (dim - 1) * (1 - 0.3**3) / 3, abs=1e-10
+    )
 
 
 @pytest.mark.parametrize("slope", [0.0, 3.0, -300.0])
@@ -153,3 +138,17 @@ def test_jumps_are_located_on_any_slope_and_steep_ramps_are_not(slope):
     found = find_jumps(lambda x: (x[0] > 0) + slope * x[0] / 30, *lines)
     assert np.abs(found - places).max() < PRECISION
     assert np.isnan(find_jumps(lambda x: np.tanh(30 * x[0]) + slope * x[0], *lines)).all()
+
+
+@pytest.mark.parametrize(
+    ("potential", "exact"),
+    [
+        ("r^2", np.pi / 2),
+        ("x > 0.9", np.arccos(0.9) - 0.9 * 0.19**0.5),
+        ("r > 0.95", np.pi * 0.0975),
+    ],
+)
+def test_potentials_are_integrated_over_curved_cells(potential, exact):
+    energy = energy_on(round_mesh("curved"), 6, "plain", potential, tolerance=1e-9)
+    integral = energy.apply(energy.space.zeros() + 1).parts["potential"]
+    assert integral == pytest.approx(exact, abs=1e-6)

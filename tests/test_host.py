@@ -120,7 +120,9 @@ cli.main(["solve", "harmonic1d"])
         while more := rest.read(4096):
             shown += more
     *lines, last = [line.split("\r")[-1] for line in shown.decode().split("\r\n")]
-    assert len(lines) > 1 and all(re.match(r"level +\d+  unknowns", line) for line in lines)
+    assert len(lines) > 1 and all(
+        re.match(r"symmetry|level +\d+  unknowns", line) for line in lines
+    )
     assert not last
 
 

@@ -11,7 +11,7 @@ from helpers import COMM, write
 import gpe_dolfinx as gpe
 from gpe_dolfinx.examples import example_paths
 from gpe_dolfinx.io.problem_file import ProblemFile
-from gpe_dolfinx.model.problem import identity
+from gpe_dolfinx.model.identity import identity
 
 LINE = "[domain]\nbox = [[-1, 1]]\n"
 PLANE = "[domain]\nbox = [[-1, 1], [-1, 1]]\n"
@@ -129,7 +129,6 @@ def test_problem_files_as_windows_saves_them(folder, encoding):
         (LINE + "beta = 1", "move it above"),
         (LINE + "[solver]\ntoll = 1", "did you mean 'tol'"),
         ("beta = 0,5\n" + LINE, "line 1.*decimals with a point"),
-        ("beta = -1\n" + LINE, "collapse"),
         ("beta = nan\n" + LINE, "finite number"),
         ("beta = true\n" + LINE, "finite number"),
         ("omega = 1\n" + LINE, "nothing can rotate in 1D"),
@@ -140,14 +139,15 @@ def test_problem_files_as_windows_saves_them(folder, encoding):
         ("potential = 'where(sqrt(x) > 0, 1, 2)'\n" + LINE, "NaN or complex at"),
         ("potential = 'sqrt(abs(x - 0.3) - 1e-5)'\n" + LINE, "NaN or complex at"),
         ("potential = 'exp(1000 * x)'\n" + LINE, "infinite at"),
-        ("potential = '-1 / r'\n" + PLANE, "unbounded below"),
-        ("potential = 'log(abs(x - 0.123))'\n" + LINE, "unbounded below"),
+        ("potential = '-1 / r^2'\n" + PLANE, "unbounded below"),
+        ("potential = '-1 / abs(x - 0.123)'\n" + LINE, "unbounded below"),
         (
-            "potential = '9 * x - 0.01 / sqrt((x - 0.31)^2 + (y - 0.1)^2)'\n" + PLANE,
+            "potential = '9 * x - 0.01 / ((x - 0.31)^2 + (y - 0.1)^2)'\n" + PLANE,
             "unbounded below",
         ),
         (LINE + "[parameters]\nx = 1", "cannot name a parameter"),
-        ("", "exactly one of box"),
+        ("", "it is empty"),
+        ("beta = 1", "exactly one of box"),
         ("[domain]\nbox = [[1, 1]]", "domain is empty"),
         ("[domain]\nbox = [0, 1]", "must be a list"),
         (PLANE + "cells = 100000", "over the limit"),

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import COMM, bump, energy_on, shaken_mesh
+from helpers import COMM, bump, energy_on, in_cells, shaken_mesh
 from petsc4py import PETSc
 
 import gpe_dolfinx as gpe
@@ -12,8 +12,8 @@ from experiments.paper import flow_steps
 from experiments.references import PAPER, PLAIN_CONSTANTS
 from experiments.study import fitted_slope
 from gpe_dolfinx.fem.riesz import RieszSolver, multigrid_name
+from gpe_dolfinx.flow.base import Controls
 from gpe_dolfinx.flow.paper import PaperFlow
-from gpe_dolfinx.solver.settings import resolve_settings
 
 
 def errors_of(state, name):
@@ -61,8 +61,8 @@ def test_the_epsilon_rule_ends_a_run_that_meets_its_tolerance():
 def test_a_step_is_equation_16_with_tau_halved_until_the_energy_falls():
     energy = energy_on(shaken_mesh(1, 40), 1, potential="50 * x^2", beta=3000.0)
     space, halvings = energy.space, set()
-    riesz = RieszSolver(space, "-ksp_rtol 1e-13")
-    flow = PaperFlow(energy, energy.at(bump(space)), riesz, resolve_settings({}, 1), lambda: False)
+    riesz = RieszSolver(space, options="-ksp_rtol 1e-13")
+    flow = PaperFlow(energy, energy.at(bump(space)), riesz, Controls(tol=1e-8, gamma=0.1))
     for _ in range(25):
         before = flow.iterate
         assert flow.step()
@@ -136,8 +136,8 @@ def test_a_misspelt_petsc_option_draws_a_warning(degree):
 def test_the_reported_preconditioner_is_the_one_petsc_runs(degree):
     energy = energy_on(shaken_mesh(2, 8), degree)
     riesz = RieszSolver(energy.space)
-    riesz.assemble(energy, bump(energy.space), 0 * energy.space.volumes)
-    pc = riesz._ksp.getPC()
+    riesz.assemble(energy, bump(energy.space), in_cells(energy))
+    pc = riesz._blocks[0]._ksp.getPC()
     running = (pc if degree == 1 else pc.getMGCoarseSolve().getPC()).getType()
     del pc
     riesz.close()

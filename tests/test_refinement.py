@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import COMM, KINDS, bump, energy_on, mesh_from, shaken_mesh
+from helpers import COMM, KINDS, bump, energy_on, mesh_from, round_mesh, shaken_mesh
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.adapt.marking import doerfler
 from gpe_dolfinx.adapt.refinement import refine, refine_mesh
-from gpe_dolfinx.fem.space import cell_corners
+from gpe_dolfinx.fem.meshes import cell_corners
 from gpe_dolfinx.runtime import parallel
 
 
@@ -29,19 +29,21 @@ def test_vanishing_indicators_mark_everything():
     assert doerfler(COMM, np.array([0.0, -0.0]), 0.5).all()
 
 
-@pytest.mark.parametrize(("dim", "degree", "components"), KINDS)
-def test_transfer_keeps_mass_and_energy_and_the_load_stays_even(dim, degree, components):
-    energy = energy_on(shaken_mesh(dim, 3), degree, components)
+@pytest.mark.parametrize(("dim", "degree", "physics"), KINDS)
+def test_transfer_keeps_mass_and_energy_and_the_load_stays_even(dim, degree, physics):
+    energy = energy_on(shaken_mesh(dim, 3), degree, physics)
     u = bump(energy.space)
-    before, cells = energy.apply(u)[0], 0
+    before, cells = energy.apply(u), 0
     for round_ in range(4 if dim < 3 else 3):
         space = energy.space
         # All in one corner, so that one rank would get all the new cells.
         marked = space.corners.min(axis=1).max(axis=1) < -0.7
-        mesh, values = refine(space.mesh, marked, space.cell_values(u), degree, gently=round_ == 1)
-        energy = energy_on(mesh, degree, components)
+        mesh, values = refine(space.mesh, marked, space.cell_values(u), gently=round_ == 1)
+        energy = energy_on(mesh, degree, physics)
         u, counts = energy.space.from_cell_values(values), COMM.allgather(energy.space.cell_count)
-        assert energy.apply(u)[0] == pytest.approx(before, rel=1e-13, abs=1e-13)
+        assert energy.apply(u).masses == pytest.approx(before.masses, rel=1e-13)
+        if not energy.functional.inexact:
+            assert energy.apply(u).parts == pytest.approx(before.parts, rel=1e-13, abs=1e-13)
         assert max(counts) <= 1.1 * np.mean(counts) + 1
         assert sum(counts) > cells
         cells = sum(counts)
@@ -56,3 +58,13 @@ def test_neighbouring_intervals_stay_within_a_factor_of_two():
     assert sizes.min() == 2.0**-14
     assert np.abs(np.diff(np.log2(sizes))).max() == 1
     assert len(sizes) < 40
+
+
+def test_curved_spaces_are_nested():
+    energy = energy_on(round_mesh("curved"), 6, potential=1)
+    space, u = energy.space, bump(energy.space)
+    mesh, values = refine(space.mesh, space.corners[:, 0, 0] > 0.5, space.cell_values(u))
+    fine = energy_on(mesh, 6, potential=1)
+    assert fine.space.unknowns > space.unknowns
+    parts = fine.apply(fine.space.from_cell_values(values)).parts
+    assert parts == pytest.approx(energy.apply(u).parts, rel=1e-11)

@@ -17,13 +17,14 @@ def square():
 
 
 def copy(state):
-    return gpe.State(state._space, state._values, state.record, state.identity)
+    return gpe.State(*state.snapshot.on_mesh(), state.record, state.identity)
 
 
 @pytest.mark.parametrize("count", [450, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_many_states_can_be_kept_and_read_in_turn(count):
     first = gpe.ground_state(gpe.Problem(gpe.box((0, 1))), tol=1e-4)
-    states = [gpe.State(first._space, k * first._values, {}, {}) for k in range(count)]
+    space, u = first.snapshot.on_mesh()
+    states = [gpe.State(space, k * u, {}, {}) for k in range(count)]
     peaks = [COMM.allreduce(state.u.x.array.max(initial=0), MPI.MAX) for state in states]
     assert peaks == pytest.approx(peaks[1] * np.arange(count))
     assert peaks[1] == pytest.approx(2**0.5, rel=0.01)
@@ -57,7 +58,7 @@ problem = gpe.Problem(gpe.box((0, 1)))
 state, kept = gpe.ground_state(problem, tol=1e-2), []
 with pytest.raises(gpe.SolverError, match="run out of communicators"):
     for _ in range(3000):
-        kept.append(gpe.State(state._space, state._values, {}, {}).u)
+        kept.append(gpe.State(*state.snapshot.on_mesh(), {}, {}).u)
 assert len(kept) > 100
 kept.clear()
 assert gpe.ground_state(problem).u

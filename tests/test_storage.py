@@ -9,18 +9,16 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 import pytest
-from helpers import COMM, DATA, write
+from helpers import COMM, DATA, energy_of, write
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx.fem.energy import Energy
 from gpe_dolfinx.io import checkpoint
-from gpe_dolfinx.quadrature.projection import project
 from gpe_dolfinx.runtime import parallel
 
 
 def recomputed_energy(state, problem):
-    potential = project(problem.potential, state._space, lambda: 1e-14)
-    return Energy(state._space, potential, problem.beta, problem.omega).at(state._values).energy
+    space, u = state.snapshot.on_mesh()
+    return energy_of(problem, space.mesh, space.degree, 1e-14).at(u).energy
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +88,7 @@ def test_resuming_reaches_a_tighter_tolerance(folder, method):
 def test_a_resumed_level_reports_the_energy_of_its_new_quadrature(folder, monkeypatch):
     problem = gpe.Problem(gpe.box((0, 1)), "1 + 1e-4 * sin(3000 * x)")
     with monkeypatch.context() as patch:
-        patch.setattr("gpe_dolfinx.solver.level._quadrature_allowance", lambda *_: 1.0)
+        patch.setattr("gpe_dolfinx.solver.level._expected_error", lambda *_: 1e4)
         gpe.ground_state(problem, tol=1e-2, out=folder)
     seen = []
     gpe.ground_state(problem, tol=1e-9, out=folder, resume=True, callback=seen.append)
@@ -120,7 +118,7 @@ def test_resuming_refuses_a_different_problem(folder, box, potential, beta, part
         (lambda data: data[:-1], "truncated"),
         (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
         (lambda data: data.replace(b'"degree": 6', b'"degree": 5'), "header is corrupt"),
-        (lambda data: data[:8] + b"\x02" + data[9:], "newer gpe_dolfinx"),
+        (lambda data: data[:8] + b"\x03" + data[9:], "newer gpe_dolfinx"),
     ],
 )
 def test_a_damaged_checkpoint_is_refused_and_kept(state, folder, damage, cause):

@@ -28,8 +28,9 @@ _OPTIONS = {
     "indicator": (None, "how the patch steps are computed; the results agree"),
     "refinement": (None, "uniform is for comparisons"),
     "petsc": ("OPTIONS", "PETSc options for the Riesz solves, in quotes"),
-    "starts": ("N", "with rotation: how many starts to try"),
-    "seed": ("N", "with rotation: the seed of the starts"),
+    "starts": ("N", "where there are local minima: how many starts to try"),
+    "seed": ("N", "the seed of the starts"),
+    "symmetry": (None, "auto uses what can be proved; axial is your word that V is round"),
 }
 _FLAGS = {
     "resume": "continue from the checkpoint in --out, if there is one",
@@ -94,7 +95,7 @@ def build_parser() -> _Parser:
             action="append",
             default=[],
             metavar="NAME=VALUE",
-            help="override beta, omega or a parameter",
+            help="override a number of the problem, such as beta or a parameter",
         )
         command.add_argument(
             "--out", metavar="DIR", help="save the run, with a checkpoint per level"

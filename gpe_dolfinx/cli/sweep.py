@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..expressions.parser import parse_number
+from ..flow.starts import default_count
 from ..io import sweep_folder
 from ..io.atomic import write_text
 from ..io.checkpoint import read_identity
@@ -17,14 +18,14 @@ from ..io.locks import claiming
 from ..io.problem_file import ProblemFile
 from ..io.run_folder import CHECKPOINT, check_resume, check_same_problem, csv_text
 from ..io.sweep_folder import TABLE, Table, run_name
-from ..model.problem import Problem, identity
+from ..model.identity import identity
+from ..model.problem import Problem
 from ..runtime import parallel
 from ..runtime.clock import Clock
 from ..runtime.environment import warn_of_lone_tasks
 from ..runtime.errors import GPEError, InputError
 from ..runtime.failures import all_or_none
 from ..solver.driver import Run
-from ..solver.origins import DEFAULT_STARTS
 from ..solver.settings import resolve_settings
 from ..solver.state import State
 from . import console
@@ -39,6 +40,7 @@ _COLUMNS = (
     *("energy", "chemical_potential", "eigenvalue", "error_estimate", "converged", "stop_reason"),
     *("rms_radius", "peak_density", "angular_momentum", "vortex_count", "dofs", "seconds", "error"),
 )
+_COMPONENT_COLUMNS = ("share", "chemical_potential", "rms_radius")
 _LABORATORY_COLUMNS = (
     "energy_hz",
     "chemical_potential_hz",
@@ -64,8 +66,13 @@ class _Sweep:
         self.name, self.values = _swept(arguments.values)
         self.options = self.file.options | solver_options(arguments)
         problem = self._some_problem()
-        resolve_settings(self.options, problem.domain.dim)
-        self.columns = (self.name, *_COLUMNS, *(_LABORATORY_COLUMNS if problem.units else ()))
+        parts = [
+            f"{name}{j + 1}"
+            for j in range(len(problem.species) * problem.is_mixture)
+            for name in _COMPONENT_COLUMNS
+        ]
+        laboratory = _LABORATORY_COLUMNS if problem.units else ()
+        self.columns = tuple(dict.fromkeys((self.name, *_COLUMNS, *laboratory, *parts)))
         self.folder = None if arguments.out is None else Path(arguments.out)
         check_resume(self.folder, arguments.resume, arguments.overwrite)
         self.table: Table = {}
@@ -76,7 +83,9 @@ class _Sweep:
         self._last_words = self._print_records if arguments.json else None
 
     def _problem(self, value: float) -> Problem:
-        return self.file.problem(self.fixed | {self.name: value})
+        problem = self.file.problem(self.fixed | {self.name: value})
+        resolve_settings(problem, self.options)
+        return problem
 
     def _some_problem(self) -> Problem:
         """What is wrong for every value is an error of the whole sweep, and is said once."""
@@ -150,22 +159,27 @@ class _Sweep:
             logger.warning("%s failed: %s", run_name(self.name, value), error)
             record = {"converged": False, "stop_reason": "error", "error": str(error)}
             return record, BAD_INPUT if isinstance(error, InputError) else FAILED
-        return self.last.record, SUCCESS if self.last.converged else STOPPED_SHORT
+        return dict(self.last.record), SUCCESS if self.last.converged else STOPPED_SHORT
 
     def _solve(self, value: float, clock: Clock) -> State:
         with ending_at_once(self._last_words):  # reading a grid can take long
             problem, options = self._problem(value), self.options
-        if self.last and problem.omega and "starts" not in options:
+        functional = problem.functional(resolve_settings(problem, options)[1])
+        last = None if self.last is None or self.last.stop_reason == "collapse" else self.last
+        if last and not functional.is_convex and "starts" not in options:
             # The last state alone would never gain a vortex, so the seeded starts compete with it.
-            options = options | {"starts": DEFAULT_STARTS + 1}
+            options = options | {"starts": default_count(functional) + 1}
         out = self.folder and self.folder / run_name(self.name, value)
         run = Run(problem, options, clock, out, self.arguments.resume, self.arguments.overwrite)
         with console.output_to_stderr():
-            return in_own_process(run, self.last)
+            return in_own_process(run, last)
 
     def _enter(self, value: float, record: dict[str, Any]) -> None:
         self.records.append(record | {"sweep": {self.name: value}})
-        row = record | record.get("laboratory", {}) | {self.name: value}
+        row = record | record.get("laboratory", {})
+        for number, component in enumerate(record.get("components", []), start=1):
+            row |= {f"{name}{number}": component[name] for name in _COMPONENT_COLUMNS}
+        row[self.name] = value
         if "vortices" in record:
             row["vortex_count"] = len(record["vortices"])
         # A failure erases no result.

@@ -11,6 +11,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,33 +19,38 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..fem.meshes import Frame
+from ..geometry.domains import Cells
+from ..geometry.symmetry import Symmetry
 from ..runtime import communicators, parallel
 from ..runtime.errors import InputError
 from .atomic import replacing
+from .record import Record
 from .snapshot import Snapshot
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"GPECHKPT"
 _PREAMBLE = struct.Struct("<8sIIQ")  # the magic, the format, the header's CRC-32 and its length
-_TYPES = {"vertices": "<f8", "cells": "<i8", "values": "<f8"}  # the snapshot's arrays
+_TYPES = {"vertices": "<f8", "cells": "<i8", "maps": "<f8", "values": "<f8"}  # in the file's order
 _WORD = np.dtype("<u8")
 _BLOCK = 1 << 20  # words: the most that rank 0 holds of the others' data
 
 
 def write_checkpoint(
-    path: Path, snapshot: Snapshot, record: dict[str, Any], identity: dict[str, Any]
+    path: Path, snapshot: Snapshot, record: Record, identity: dict[str, Any]
 ) -> None:
     """Collective. If it fails, the file is as it was."""
     comm, layout, parts = snapshot.comm, {}, []
-    for name, kind in _TYPES.items():
-        array = np.ascontiguousarray(getattr(snapshot, name), dtype=kind)
+    for (name, kind), given in zip(_TYPES.items(), [*snapshot.cells, snapshot.values], strict=True):
+        array = np.ascontiguousarray(given, dtype=kind)
         share = _checksum(array, parallel.offset(comm, array.size))
         layout[name] = {
             "shape": [sum(comm.allgather(len(array))), *array.shape[1:]],
             "checksum": sum(comm.allgather(share)) % 2**64,
         }
         parts.append((array.reshape(-1).view(np.uint8), comm.allgather(array.nbytes)))
-    content = {"degree": snapshot.degree, "arrays": layout, "identity": identity, "record": record}
+    content = {"degree": snapshot.degree, "species": snapshot.species, **asdict(snapshot.frame)}
+    content |= {"arrays": layout, "identity": identity, "record": record}
 
     blocks, failure = _blocks_on_root(comm, parts), None
     try:
@@ -105,7 +111,7 @@ def _verify(path: Path) -> None:
             raise OSError(f"it does not read back as it was written ({error})") from None
 
 
-def read_checkpoint(comm: MPI.Comm, path: Path) -> tuple[Snapshot, dict[str, Any], dict[str, Any]]:
+def read_checkpoint(comm: MPI.Comm, path: Path) -> tuple[Snapshot, Record, dict[str, Any]]:
     """The function, the record and the problem's identity. Collective."""
     comm, arrays = communicators.lasting(comm), {}
     with ExitStack() as stack:
@@ -114,17 +120,41 @@ def read_checkpoint(comm: MPI.Comm, path: Path) -> tuple[Snapshot, dict[str, Any
         content, position = parallel.on_root(comm, lambda: (_read_header(file), file.tell()))
         for name, kind in _TYPES.items():
             rows, *rest = content["arrays"][name]["shape"]
-            first, end = (
-                rows * rank // comm.size * math.prod(rest) for rank in (comm.rank, comm.rank + 1)
-            )
+            ends = [rows * rank // comm.size for rank in (comm.rank, comm.rank + 1)]
+            first, end = (row * math.prod(rest) for row in ends)
             with parallel.together(comm):
                 file.seek(position + _WORD.itemsize * first)
                 words = _read_words(file, end - first)
             _compare(file, name, sum(comm.allgather(_checksum(words, first))), content["arrays"])
-            arrays[name] = words.view(kind).reshape(-1, *rest)
+            arrays[name] = words.view(kind).reshape(ends[1] - ends[0], *rest)
             position += _WORD.itemsize * rows * math.prod(rest)
-    snapshot = Snapshot(comm, content["degree"], **arrays, compact=False)
+    *cells, values = arrays.values()
+    snapshot = Snapshot(
+        comm,
+        content["degree"],
+        content["species"],
+        _frame(content),
+        Cells(*cells),
+        values,
+        compact=False,
+    )
     return snapshot, content["record"], content["identity"]
+
+
+def _frame(content: dict[str, Any]) -> Frame:
+    symmetry: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in content["symmetry"].items()
+    }
+    return Frame(Symmetry(**symmetry), content["stretch"] and tuple(content["stretch"]))
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It has one species, straight cells and no symmetry."""
+    arrays = content["arrays"]
+    dim = arrays["vertices"]["shape"][1]
+    arrays["maps"] = {"shape": [arrays["cells"]["shape"][0], 0, dim], "checksum": 0}
+    return content | {"species": 1, "symmetry": {"dim": dim}, "stretch": None}
 
 
 def read_identity(path: Path) -> dict[str, Any]:
@@ -157,7 +187,7 @@ def _read_header(file: BinaryIO) -> dict[str, Any]:
     header = file.read(min(length, size))
     if zlib.crc32(header) != crc:
         raise _damaged(file, "it is truncated" if len(header) < length else "its header is corrupt")
-    content = json.loads(header)
+    content = _from_format_1(json.loads(header)) if version == 1 else json.loads(header)
     words = sum(math.prod(array["shape"]) for array in content["arrays"].values())
     if size < (expected := file.tell() + _WORD.itemsize * words):
         raise _damaged(file, f"it is truncated, with {size} of {expected} bytes")

@@ -1,16 +1,25 @@
 """A state on an even grid, in the formats that other codes read."""
 
-from collections.abc import Sequence
+import logging
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..expressions.parser import AXES
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, whole_number
+from .atomic import replacing
+from .record import Record
+
+logger = logging.getLogger(__name__)
 
 Arrays = dict[str, np.ndarray]
 
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".csv")
+MAX_POINTS = 50_000_000
+_DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}
+_BLOCK = 500_000  # points at a time
 
 
 def check_format(path: Path) -> None:
@@ -18,9 +27,31 @@ def check_format(path: Path) -> None:
         raise InputError(f"the name {path} must end in .npz, .mat, .h5 or .csv")
 
 
-def write_samples(path: Path, axes: Sequence[np.ndarray], u: np.ndarray) -> None:
+def even_axes(bounds: np.ndarray, counts: Sequence[float] | None) -> list[np.ndarray]:
+    """From wall to wall. One count serves for all axes."""
+    dim = len(bounds)
+    whole = [whole_number("each of --points", n, 2) for n in counts or [_DEFAULT_POINTS[dim]]]
+    if len(whole) not in (1, dim):
+        raise InputError(f"the state is {dim}D, but --points has {len(whole)} numbers")
+    if math.prod(whole := whole * (dim // len(whole))) > MAX_POINTS:
+        raise InputError(f"{math.prod(whole):,} points are over the limit of {MAX_POINTS:,}")
+    return [np.linspace(low, high, n) for (low, high), n in zip(bounds, whole, strict=True)]
+
+
+def write_samples(
+    path: Path, axes: list[np.ndarray], state: Callable[[np.ndarray], np.ndarray], record: Record
+) -> None:
     """`u[i, j, k]` is the value at (x[i], y[j], z[k]). The suffix chooses the format."""
-    arrays = dict(zip(AXES, axes, strict=False)) | {"u": u, "density": np.abs(u) ** 2}
+    shape = tuple(map(len, axes))
+    slabs = np.array_split(axes[0], min(1 + math.prod(shape) // _BLOCK, shape[0]))
+    grids = (np.meshgrid(slab, *axes[1:], indexing="ij") for slab in slabs)
+    u = np.concatenate([state(np.stack(grid, axis=-1)) for grid in grids])
+    density = np.abs(u) ** 2
+    if abs((mass := density.sum() * math.prod(x[1] - x[0] for x in axes)) - 1) > 1e-3:
+        logger.warning("the density sums to %.4g on this grid; take more --points", mass)
+    if not record["converged"]:
+        logger.warning("this state has not converged: its run ended by %s", record["stop_reason"])
+    arrays = dict(zip(AXES, axes, strict=False)) | {"u": u, "density": density}
     write = {".npz": _numpy, ".mat": _matlab, ".csv": _table}.get(path.suffix.lower(), _hdf5)
     with replacing(path) as draft:
         write(draft, arrays)
@@ -45,9 +76,16 @@ def _hdf5(path: Path, arrays: Arrays) -> None:
 
 
 def _table(path: Path, arrays: Arrays) -> None:
-    u, names = arrays["u"], AXES[: arrays["u"].ndim]
-    columns = dict(zip(names, np.meshgrid(*map(arrays.__getitem__, names), indexing="ij"), strict=True))
-    columns |= {"u_real": u.real, "u_imag": u.imag} if np.iscomplexobj(u) else {"u": u}
-    columns["density"] = arrays["density"]
+    axes = {name: arrays[name] for name in AXES if name in arrays}
+    columns = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    parts = arrays["u"].reshape(columns["x"].size, -1).T
+    for number, u in enumerate(parts, start=1):
+        tag = str(number) * (len(parts) > 1)
+        columns |= (
+            {f"u{tag}_real": u.real, f"u{tag}_imag": u.imag}
+            if np.iscomplexobj(u)
+            else {f"u{tag}": u}
+        )
+        columns[f"density{tag}"] = np.abs(u) ** 2
     rows = np.column_stack([column.ravel() for column in columns.values()])
     np.savetxt(path, rows, fmt="%.17g", delimiter=",", header=",".join(columns), comments="")

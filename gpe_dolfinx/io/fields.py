@@ -5,30 +5,29 @@ from pathlib import Path
 import dolfinx
 import numpy as np
 
+from ..fem.evaluation import by_species
 from ..fem.space import Space
-from ..geometry.simplices import points_in_cells
 from ..runtime import parallel
 from .atomic import replacing, reporting, write_text
 
 _VTK_CELLS = {1: "VTK_LAGRANGE_CURVE", 2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
 
 
-def write_fields(path: Path, space: Space, u: np.ndarray) -> None:
+def write_fields(path: Path, space: Space, u: np.ndarray, species: int) -> None:
     """Write `path`, a .pvtu file, and beside it a .vtu piece for each rank. Collective."""
     import meshio
 
     # VTK's nodes are equispaced. They match ours one to one, so they can share our numbering.
     places = space.element.lattice / space.degree
-    points, values = np.zeros((len(u), 3)), np.zeros_like(u)
-    points[space.dofs, : space.dim] = points_in_cells(space.corners, places).transpose(1, 2, 0)
+    points, values = np.zeros((len(u), space.dim)), np.zeros_like(u)
+    points[space.dofs] = space.positions(places).transpose(1, 2, 0)
     values[space.dofs] = space.element.at(places) @ space.cell_values(u)
-    data = {"density": (values**2).sum(axis=1)}
-    if space.components == 1:
-        data["u"] = values[:, 0]
-    else:
-        data |= {"real": values[:, 0], "imag": values[:, 1], "phase": np.angle(values @ [1, 1j])}
-    to_ours = dolfinx.cpp.io.perm_vtk(space.mesh.topology.cell_type, space.element.size)
+    to_ours = dolfinx.cpp.io.perm_vtk(space.mesh.straight.topology.cell_type, space.element.size)
     cells = space.dofs[:, np.argsort(to_ours)].astype(np.int64)
+    for _, sign in space.symmetry.reflections:
+        cells, values = np.vstack([cells, cells + len(values)]), np.vstack([values, sign * values])
+    points = space.symmetry.embed(space.symmetry.with_mirror_images(points).T).T
+    points, data = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), _arrays(values, species)
 
     piece = path.with_name(f"{path.stem}_{space.comm.rank}.vtu")
     with parallel.together(space.comm):
@@ -38,6 +37,21 @@ def write_fields(path: Path, space: Space, u: np.ndarray) -> None:
                 meshio.vtu.write(draft, mesh, compression=None, header_type="UInt64")
     pieces = [name for name in space.comm.allgather(space.cell_count and piece.name) if name]
     parallel.on_root(space.comm, lambda: _write_index(path, list(data), pieces))
+
+
+def _arrays(values: np.ndarray, species: int) -> dict[str, np.ndarray]:
+    data = {"density": (values**2).sum(axis=1)}
+    for number, u in enumerate(by_species(values, species).T, start=1):
+        parts = {"density": np.abs(u) ** 2, "u": u}
+        if np.iscomplexobj(u):
+            parts = {
+                "density": parts["density"],
+                "real": u.real,
+                "imag": u.imag,
+                "phase": np.angle(u),
+            }
+        data |= {name + str(number) * (species > 1): array for name, array in parts.items()}
+    return data
 
 
 def _write_index(path: Path, arrays: list[str], pieces: list[str]) -> None:

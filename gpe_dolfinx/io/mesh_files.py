@@ -2,21 +2,19 @@
 
 import contextlib
 import io
-import logging
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..geometry.triangulation import Triangulation
+from ..geometry.reference import degree_with, lagrange
+from ..geometry.triangulation import Triangulation, straightened
 from ..runtime.errors import InputError
 from .msh_files import read_msh
 from .node_orders import lattice_order
 from .text import read_bytes
 from .xml_meshes import listed_files, read_vtu, read_xdmf
-
-logger = logging.getLogger(__name__)
 
 MAX_BYTES = 1_000_000_000
 _CORNERS = {
@@ -103,10 +101,14 @@ def _triangulation(
     if higher_order and len(blocks) == 1 and corners[0].shape[1] == dim + 1:
         [((name, count), rows)] = blocks.items()
         if columns := lattice_order(name, dim, count):
-            nodes = points[rows[:, columns]]
+            element = lagrange(dim, degree_with(dim, count))  # files space their nodes evenly
+            nodes = (
+                np.linalg.inv(element.at(element.lattice / element.degree))
+                @ points[rows[:, columns]]
+            )
     mesh = Triangulation(points, corners, dim, source, join, nodes)
-    if higher_order:
-        logger.warning("%s has cells of second or higher order; they are straightened", source)
+    if higher_order and nodes is None and dim > 1:
+        mesh.warnings.append(straightened(source))
     return mesh
 
 

@@ -13,12 +13,13 @@ from ..runtime.errors import (
 
 OPTION_NAMES = (
     *("method", "degree", "tol", "theta", "gamma", "max_dofs", "max_seconds", "indicator"),
-    *("refinement", "petsc", "seed", "starts"),
+    *("refinement", "petsc", "seed", "starts", "symmetry"),
 )
 CHOICES = {
     "method": ("accelerated", "paper"),
     "indicator": ("batched", "submesh"),
     "refinement": ("adaptive", "uniform"),
+    "symmetry": ("auto", "none", "axial"),
 }
 
 

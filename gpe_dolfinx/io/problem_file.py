@@ -13,7 +13,9 @@ from mpi4py import MPI
 
 from ..examples import example_path, example_paths
 from ..expressions.parser import parse_number
-from ..geometry.domains import Box, Domain
+from ..geometry.catalogue import BUILT_IN, built_in_domain
+from ..geometry.domains import Domain
+from ..model.components import Component
 from ..model.grid import Grid
 from ..model.potentials import WithGrids
 from ..model.problem import Problem
@@ -29,7 +31,11 @@ logger = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 2_000_000
-_KEYS = ("format", "beta", "omega", "potential", "parameters", "grids", "domain", "units", "solver")
+_NUMBERS = ("beta", "omega", "rabi", "winding")
+_PLAIN_KEYS = (*_NUMBERS, "potential", "interaction", "odd")  # which stand above the tables
+_KEYS = ("format", *_PLAIN_KEYS, "parameters", "grids", "components", "domain", "units", "solver")
+_SHAPES = (*BUILT_IN, "mesh")
+_COMPONENT_KEYS = ("share", "mass", "potential")
 _GRID_KEYS = ("file", "array", "extent", "scale", "interpolation", "indexing")
 _UNIT_KEYS = [field.name for field in fields(Units)]
 
@@ -39,7 +45,7 @@ def read_problem(
 ) -> Problem:
     """The problem in a file, or the built-in example of this name. Collective.
 
-    Keywords override `beta`, `omega` or parameters. The file's [solver] table is not applied.
+    Keywords override its numbers, as `--set` does. The file's [solver] table is not applied.
     """
     return ProblemFile(source, comm).problem(overrides)
 
@@ -65,8 +71,13 @@ class ProblemFile:
     def check_settable(self, name: str) -> None:
         if name in OPTION_NAMES and name not in self._content["parameters"]:
             raise InputError(f"{name} is a solver option: give it as --{name.replace('_', '-')}")
-        units = _UNIT_KEYS if "units" in self._content else []
-        check_names("name to set", [name], ["beta", "omega", *self._content["parameters"], *units])
+        content, units = self._content, _UNIT_KEYS if "units" in self._content else []
+        numbered = [
+            f"{key}{j + 1}" for j in range(len(content["components"])) for key in ("share", "mass")
+        ]
+        sizes = [kind for kind in ("disc", "ball") if kind in content["domain"]]
+        known = [*_NUMBERS, *content["parameters"], *units, *numbered, *sizes]
+        check_names("name to set", [name], known)
 
     def problem(self, overrides: Mapping[str, float]) -> Problem:
         content = self._content
@@ -76,39 +87,49 @@ class ProblemFile:
         for name, value in content["parameters"].items():
             value = _numbers(overrides.get(name, value), parameters)
             parameters[name] = finite_number(f"the parameter {name}", value)
+        overrides = {name: overrides[name] for name in overrides.keys() - parameters.keys()}
 
-        def number(name: str, table: Mapping[str, Any]) -> Any:
-            return _numbers(overrides.get(name, table.get(name)), parameters)
+        def given(name: str, table: Mapping[str, Any] = content, default: Any = None) -> Any:
+            return _numbers(overrides.get(name, table.get(name, default)), parameters)
+
+        def potential(stated: Any) -> Any:
+            return parallel.on_root(self._comm, lambda: self._potential(stated, parameters))
 
         units = None
         if "units" in content:
-            stated = {
-                name: value
-                for name in _UNIT_KEYS
-                if (value := number(name, content["units"])) is not None
-            }
+            stated = {name: given(name, content["units"]) for name in _UNIT_KEYS}
             for field in fields(Units):
-                if field.default is MISSING and field.name not in stated:
+                if field.default is MISSING and stated[field.name] is None:
                     raise InputError(f"the [units] table needs {field.name}")
-            units = Units(**stated)
-        domain = parallel.on_root(self._comm, lambda: self._domain(parameters))
-        potential = parallel.on_root(self._comm, lambda: self._potential(parameters))
-        beta, omega = number("beta", content), number("omega", content)
+            units = Units(**{name: value for name, value in stated.items() if value is not None})
+        components = [
+            Component(
+                given(f"share{j}", default=table.get("share")),
+                given(f"mass{j}", default=table.get("mass")),
+                potential(table.get("potential")),
+            )
+            for j, table in enumerate(content["components"], start=1)
+        ]
+        shape = content["domain"] | {k: overrides[k] for k in content["domain"] if k in overrides}
         return Problem(
-            domain,
-            potential,
-            beta,
-            0.0 if omega is None else omega,
+            parallel.on_root(self._comm, lambda: self._domain(shape, parameters)),
+            potential(content.get("potential", 0.0)),
+            overrides.get("beta", content.get("beta")),
+            given("omega", default=0.0),
+            interaction=content.get("interaction"),
+            components=components or None,
+            rabi=given("rabi", default=0.0),
+            winding=given("winding"),
+            odd=content.get("odd", ()),
             parameters=parameters,
             units=units,
             comm=self._comm,
         )
 
-    def _domain(self, parameters: Mapping[str, float]) -> Domain:
-        table = self._content["domain"]
-        kinds = [kind for kind in ("box", "polygon", "mesh") if kind in table]
+    def _domain(self, table: Mapping[str, Any], parameters: Mapping[str, float]) -> Domain:
+        kinds = [kind for kind in _SHAPES if kind in table]
         if len(kinds) != 1:
-            raise InputError("the [domain] table needs exactly one of box, polygon and mesh")
+            raise InputError(f"the [domain] table needs exactly one of {', '.join(_SHAPES)}")
         if "holes" in table and kinds != ["polygon"]:
             raise InputError("holes need a polygon; write the outline as one")
         if "join" in table and (kinds != ["mesh"] or not isinstance(table["join"], bool)):
@@ -117,20 +138,19 @@ class ProblemFile:
             if "cells" in table:
                 raise InputError("cells does not apply to a mesh file, which is the first mesh")
             return read_mesh(self._beside(table["mesh"]), table["mesh"], table.get("join"))
-        table = {key: _numbers(value, parameters) for key, value in table.items()}
-        if kinds == ["box"]:
-            return Box(table["box"], table.get("cells"))
-        from ..geometry.polygons import Polygon
+        return built_in_domain({key: _numbers(value, parameters) for key, value in table.items()})
 
-        return Polygon(table["polygon"], table.get("holes", ()), table.get("cells"))
-
-    def _potential(self, parameters: Mapping[str, float]) -> Any:
-        potential, tables = self._content.get("potential", 0.0), self._content["grids"]
+    def _potential(self, potential: Any, parameters: Mapping[str, float]) -> Any:
+        if isinstance(potential, dict):
+            return self._grid("potential", potential, parameters)
+        tables = {
+            name: table
+            for name, table in self._content["grids"].items()
+            if name in _words(potential)
+        }
         if tables:
             grids = {name: self._grid(f"grids.{name}", tables[name], parameters) for name in tables}
             return WithGrids(potential, grids)
-        if isinstance(potential, dict):
-            return self._grid("potential", potential, parameters)
         return potential
 
     def _grid(self, name: str, table: Any, parameters: Mapping[str, float]) -> Grid:
@@ -160,9 +180,12 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
         content["domain"] = _table(
             "domain",
             content.get("domain", {}),
-            ["box", "polygon", "holes", "mesh", "join", "cells"],
+            [*_SHAPES, "holes", "join", "cells"],
         )
         content["solver"] = _table("solver", content.get("solver", {}), OPTION_NAMES)
+        if not isinstance(components := content.get("components", []), list):
+            raise InputError("begin each component with a line [[components]], in double brackets")
+        content["components"] = [_table("[components]", c, _COMPONENT_KEYS) for c in components]
         if "units" in content:
             content["units"] = _table("units", content["units"], _UNIT_KEYS)
         for name in ("parameters", "grids"):
@@ -171,12 +194,15 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
         for name in content["grids"]:
             if name in ("beta", "omega", "potential"):
                 raise _misplaced(name, "grids")
-            if name not in re.findall(r"\w+", str(content.get("potential")).replace("²", " ")):
+            if name not in _words([content.get("potential"), content["components"]]):
                 logger.warning("%s: the potential does not use the grid %s", path, name)
         for name in content["parameters"]:
             if name.lower() in ("beta", "omega", "potential") and name not in ("Omega", "Beta"):
                 raise _misplaced(name, "parameters")
-        for name in _unused_parameters(content):
+        words = _words(content)
+        for name in (name for name in content["parameters"] if name not in words):
+            if name in _PLAIN_KEYS:
+                raise _misplaced(name, "parameters")
             if name in OPTION_NAMES:
                 raise InputError(f"'{name}' belongs in the [solver] table")
             logger.warning("%s: nothing uses the parameter %s", path, name)
@@ -185,7 +211,9 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     return path, content
 
 
-def _unused_parameters(content: dict[str, Any]) -> list[str]:
+def _words(content: Any) -> set[str]:
+    """Those in its expressions."""
+
     def texts(value: Any, depth: int = 0) -> Iterator[str]:
         if isinstance(value, str):
             yield value
@@ -193,8 +221,7 @@ def _unused_parameters(content: dict[str, Any]) -> list[str]:
             for item in value.values() if isinstance(value, dict) else value:
                 yield from texts(item, depth + 1)
 
-    words = set(re.findall(r"\w+", re.sub("[²³]", " ", " ".join(texts(content)))))
-    return [name for name in content["parameters"] if name not in words]
+    return set(re.findall(r"\w+", re.sub("[²³]", " ", " ".join(texts(content)))))
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -11,14 +11,15 @@ from typing import Any
 from mpi4py import MPI
 
 from ..fem.space import Space
-from ..model.problem import differences
+from ..model.identity import differences
 from ..runtime import parallel
 from ..runtime.errors import InputError
 from .atomic import draft_of, reporting, write_text
 from .checkpoint import write_checkpoint
 from .fields import pieces_of, write_fields
 from .locks import locked
-from .snapshot import Live, Snapshot
+from .record import Record
+from .snapshot import Snapshot
 
 CHECKPOINT = "checkpoint.gpe"
 RESULT = "result.json"
@@ -75,7 +76,7 @@ def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]], header: 
 
 
 def write_progress(
-    folder: Path, snapshot: Snapshot, record: dict[str, Any], identity: dict[str, Any]
+    folder: Path, snapshot: Snapshot, record: Record, identity: dict[str, Any]
 ) -> None:
     """The checkpoint and the history. Collective."""
     write_checkpoint(folder / CHECKPOINT, snapshot, record, identity)
@@ -110,7 +111,7 @@ def _remove(paths: Iterable[Path]) -> None:
 def write_run(
     folder: Path,
     snapshot: Snapshot,
-    record: dict[str, Any],
+    record: Record,
     identity: dict[str, Any],
     space: Space | None = None,
 ) -> None:
@@ -122,5 +123,5 @@ def write_run(
     parallel.on_root(
         snapshot.comm, lambda: write_text(folder / RESULT, json.dumps(record, indent=2) + "\n")
     )
-    live = Live(space, space.from_cell_values(snapshot.values)) if space else snapshot.live()
-    write_fields(folder / FIELDS, live.space, live.values)
+    space, u = (space, space.from_cell_values(snapshot.values)) if space else snapshot.on_mesh()
+    write_fields(folder / FIELDS, space, u, snapshot.species)

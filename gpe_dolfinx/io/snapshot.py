@@ -2,23 +2,24 @@
 
 import weakref
 from collections import defaultdict, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 
-from ..fem.meshes import balanced, build_mesh
+from ..fem.meshes import Frame, balanced, bounds_of, build_mesh, cells_of
 from ..fem.space import Space
-from ..geometry.user_mesh import mesh_arrays
+from ..geometry.domains import Cells, reflected
+from ..geometry.symmetry import Symmetry
 from ..runtime import communicators, parallel
 
 _MOST_LIVE = 8  # for each set of ranks: enough to compare a few states, with some 100 communicators
 
 
 @dataclass
-class Live:
+class _Live:
     """A snapshot's function on a DOLFINx mesh."""
 
     space: Space
@@ -32,35 +33,49 @@ class Snapshot:
 
     comm: MPI.Comm  # a lasting one
     degree: int
-    vertices: np.ndarray  # (vertex, dim)
-    cells: np.ndarray  # (cell, corner): rows of all ranks' vertices, taken in rank order
+    species: int
+    frame: Frame
+    cells: Cells  # whose simplices are rows of all ranks' vertices, taken in rank order
     values: np.ndarray  # (cell, node, component)
     compact: bool = True  # whether each rank's cells lie together
-    _live: Live | None = field(default=None, init=False, repr=False)
+    _live: _Live | None = field(default=None, init=False, repr=False)
     _given_out: weakref.ref[dolfinx.fem.Function] | None = field(
         default=None, init=False, repr=False
     )
 
     @classmethod
-    def of(cls, space: Space, u: np.ndarray) -> "Snapshot":
+    def of(cls, space: Space, u: np.ndarray, species: int) -> "Snapshot":
         """Collective."""
-        vertices, cells = mesh_arrays(space.mesh)
-        comm = communicators.lasting(space.comm)
-        # A view of the vertices would keep the mesh alive.
-        return cls(comm, space.degree, vertices.copy(), cells, space.cell_values(u))
+        comm, cells = communicators.lasting(space.comm), cells_of(space.mesh)
+        cells = cells._replace(vertices=cells.vertices.copy())  # a view would keep the mesh alive
+        return cls(comm, space.degree, species, space.mesh.frame, cells, space.cell_values(u))
+
+    @classmethod
+    def spread(cls, comm: MPI.Comm, owner: int, whole: "Snapshot | None") -> "Snapshot":
+        """From the `whole` one that the rank `owner` has for itself. Collective."""
+        if comm.rank == owner:
+            assert whole is not None
+            none = Cells(*(array[:0] for array in whole.cells))
+            comm.bcast((whole.degree, whole.species, whole.frame, none, whole.values[:0]), owner)
+            return replace(whole, comm=communicators.lasting(comm), compact=False)
+        degree, species, frame, cells, values = comm.bcast(None, owner)
+        return cls(communicators.lasting(comm), degree, species, frame, cells, values, False)
 
     @property
-    def dim(self) -> int:
-        return self.vertices.shape[1]
+    def symmetry(self) -> Symmetry:
+        return self.frame.symmetry
 
     def bounds(self) -> np.ndarray:
-        """Of shape (dim, 2). Collective."""
-        comm = self.comm
-        return np.array(
-            [[parallel.smallest(comm, x), parallel.largest(comm, x)] for x in self.vertices.T]
-        )
+        """Of the whole domain, with the shape (dim, 2). Collective."""
+        vertices, _, maps = self.cells
+        return self.symmetry.whole(bounds_of(self.comm, maps if maps.shape[1] else vertices))
 
-    def live(self) -> Live:
+    def on_mesh(self) -> tuple[Space, np.ndarray]:
+        """Collective."""
+        live = self._alive()
+        return live.space, live.values
+
+    def _alive(self) -> _Live:
         """Collective. Whenever it is made, it numbers the cells and nodes in the same way."""
         if self._live is None:
             queue = _queues[self.comm.py2f()]
@@ -71,12 +86,13 @@ class Snapshot:
         return self._live
 
     def function(self) -> dolfinx.fem.Function:
-        """Collective. It is the same object for as long as the user holds it on all ranks."""
-        live = self.live()
+        """With the mirror images. Collective. It is the same object for as long as the
+        user holds it on all ranks."""
+        live = self._alive()
         if live.function is None:
             earlier = self._given_out() if self._given_out else None
             gone = parallel.anywhere(self.comm, earlier is None)
-            live.function = live.space.function(live.values) if gone else earlier
+            live.function = _unfolded(live.space, live.values) if gone else earlier
             self._given_out = weakref.ref(live.function)
         return live.function
 
@@ -86,10 +102,24 @@ class Snapshot:
 _queues: dict[int, deque[weakref.ref[Snapshot]]] = defaultdict(deque)
 
 
-def _bring_to_life(snapshot: Snapshot) -> Live:
+def _bring_to_life(snapshot: Snapshot) -> _Live:
     communicators.require_headroom(snapshot.comm)
-    mesh, values = build_mesh(snapshot.comm, snapshot.vertices, snapshot.cells, snapshot.values)
+    mesh, values = build_mesh(snapshot.comm, snapshot.cells, snapshot.frame, snapshot.values)
     if not snapshot.compact:
         mesh, values = balanced(mesh, values, always=True)
     space = Space(mesh, snapshot.degree, values.shape[2])
-    return Live(space, space.from_cell_values(values))
+    return _Live(space, space.from_cell_values(values))
+
+
+def _unfolded(space: Space, u: np.ndarray) -> dolfinx.fem.Function:
+    if not space.symmetry.mirrors:
+        return space.curved_function(u)
+    cells, corners = cells_of(space.mesh), space.mesh.straight_corners()
+    values = space.cell_values(u)
+    for axis, sign in space.symmetry.reflections:
+        cells = reflected(cells, axis, corners[:, :, axis] == 0)
+        corners, values = np.tile(corners, (2, 1, 1)), np.concatenate([values, sign * values])
+    frame = Frame(replace(space.symmetry, mirrors=(), odd=()))
+    mesh, values = build_mesh(space.comm, cells, frame, values)
+    whole = Space(mesh, space.degree, space.components)
+    return whole.curved_function(whole.from_cell_values(values))

@@ -2,7 +2,8 @@
 
 import html
 from collections.abc import Iterator
-from typing import Any
+
+from .record import Record
 
 Rows = Iterator[tuple[str, str]]
 
@@ -14,15 +15,16 @@ _VERDICTS = {
     "interrupted": "NO, stopped by an interruption",
     "round-off": "NO, stopped by round-off; double precision cannot meet this tolerance",
     "stagnation": "NO, stopped by stagnation; refining no longer reduces the estimate",
+    "collapse": "NO, the gas collapses: its attraction is too strong for a ground state",
     "unfinished": "NO, the run has not ended",
 }
 
 
-def summary(record: dict[str, Any]) -> str:
+def summary(record: Record) -> str:
     return "\n".join(f"{label:20}{text}" for label, text in _rows(record))
 
 
-def html_summary(record: dict[str, Any]) -> str:
+def html_summary(record: Record) -> str:
     """With the warnings, since a notebook shows no log."""
     rows = [*_rows(record), *(("warning", text) for text in record["warnings"])]
     left = 'style="text-align: left"'
@@ -33,12 +35,12 @@ def html_summary(record: dict[str, Any]) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
-def _rows(record: dict[str, Any]) -> Rows:
-    for section in (_state, _laboratory, _rotation, _run):
+def _rows(record: Record) -> Rows:
+    for section in (_state, _components, _laboratory, _rotation, _minimum, _run):
         yield from section(record)
 
 
-def _state(record: dict[str, Any]) -> Rows:
+def _state(record: Record) -> Rows:
     parts = (f"{name} {value:.6g}" for name, value in record["energy_parts"].items() if value)
     yield "energy", f"{record['energy']:#.13g}"
     yield "error estimate", f"{record['error_estimate']:.1e}"
@@ -49,10 +51,18 @@ def _state(record: dict[str, Any]) -> Rows:
     yield "peak density", f"{record['peak_density']:.5g}"
 
 
-def _laboratory(record: dict[str, Any]) -> Rows:
+def _components(record: Record) -> Rows:
+    for number, own in enumerate(record.get("components", []), start=1):
+        text = "share {share:.9g}, chemical potential {chemical_potential:.9g}".format(**own)
+        if lab := own.get("laboratory"):
+            text += f" (h × {lab['chemical_potential_hz']:.6g} Hz)"
+        yield f"component {number}", f"{text}, rms radius {own['rms_radius']:.6g}"
+
+
+def _laboratory(record: Record) -> Rows:
     if not (lab := record.get("laboratory")):
         return
-    yield "beta", f"{record['problem']['beta']:.7g}"
+    yield "beta", _rounded(record["problem"]["beta"])
     yield "unit of length", f"{lab['length_unit_um']:.5g} µm"
     for label, name in [
         ("energy per atom", "energy"),
@@ -62,7 +72,7 @@ def _laboratory(record: dict[str, Any]) -> Rows:
     yield "rms radius", f"{lab['rms_radius_um']:.5g} µm"
 
 
-def _rotation(record: dict[str, Any]) -> Rows:
+def _rotation(record: Record) -> Rows:
     if (vortices := record.get("vortices")) is None:
         return
     yield "angular momentum", f"{record['angular_momentum']:.6g}"
@@ -72,12 +82,29 @@ def _rotation(record: dict[str, Any]) -> Rows:
         yield "", f"winding {vortex['winding']:+d} at ({position})"
     if len(vortices) > _MOST_VORTICES:
         yield "", "... the record lists them all"
-    if starts := record["starts"]:
-        yield "starts ended at", ", ".join(f"{start['energy']:.6g}" for start in starts)
-    yield "note", "this is the lowest state found, not a proven minimum"
 
 
-def _run(record: dict[str, Any]) -> Rows:
+def _minimum(record: Record) -> Rows:
+    if starts := record.get("starts"):
+        ends = ("collapse" if s.get("collapsed") else f"{s['energy']:.6g}" for s in starts)
+        yield "starts ended at", ", ".join(ends)
+    if record.get("metastable"):
+        yield "note", "this state is metastable: beyond a barrier the gas collapses"
+    elif starts is not None and record["stop_reason"] != "collapse":
+        yield "note", "this is the lowest state found, not a proven minimum"
+
+
+def _rounded(value: float | list) -> str:
+    return f"[{', '.join(map(_rounded, value))}]" if isinstance(value, list) else f"{value:.7g}"
+
+
+def _run(record: Record) -> Rows:
+    if "dimension" in record:
+        yield "dimension", str(record["dimension"])
+    if symmetry := record.get("symmetry"):
+        yield "symmetry", ", ".join(symmetry)
+    if "interpolation" in record:
+        yield "interpolation", record["interpolation"]
     yield "unknowns", f"{record['dofs']} of degree {record['degree']}"
     yield "time", "{seconds:.2f} s on {ranks} rank(s), with {preconditioner}".format(**record)
     yield "converged", _VERDICTS[record["stop_reason"]]

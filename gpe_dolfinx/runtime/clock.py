@@ -63,6 +63,10 @@ class Clock:
         """Say how far the run has come: its `start`, `level`, `step` or `energy`."""
         self.notes.update(facts)
 
+    def begin(self, levels: int, start: str | None) -> None:
+        """Say that the run takes up a start that has this many levels behind it."""
+        self.notes = ({"start": start} if start else {}) | {"level": max(levels - 1, 0)}
+
     def interrupt(self) -> None:
         """Ask the run to stop. For a signal handler, from which it may raise."""
         self.interrupted = True

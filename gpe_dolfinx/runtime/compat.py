@@ -12,11 +12,14 @@ import ufl
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
-def ufl_domain(dim: int) -> ufl.Mesh:
-    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_NAMES[dim], 1, shape=(dim,)))
+def ufl_domain(dim: int, degree: int = 1) -> ufl.Mesh:
+    variant = basix.LagrangeVariant.gll_warped
+    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_NAMES[dim], degree, variant, shape=(dim,)))
 
 
-def create_mesh(comm: MPI.Comm, vertices: np.ndarray, cells: np.ndarray) -> dolfinx.mesh.Mesh:
+def create_mesh(
+    comm: MPI.Comm, vertices: np.ndarray, cells: np.ndarray, degree: int = 1
+) -> dolfinx.mesh.Mesh:
     """A mesh without ghost cells, in which every cell stays on the rank that passed it.
 
     `cells` indexes the rows of all ranks' `vertices`, taken in rank order.
@@ -31,7 +34,7 @@ def create_mesh(comm: MPI.Comm, vertices: np.ndarray, cells: np.ndarray) -> dolf
         comm,
         cells=np.ascontiguousarray(cells, dtype=np.int64),
         x=np.ascontiguousarray(vertices, dtype=np.float64),
-        e=ufl_domain(cells.shape[1] - 1),
+        e=ufl_domain(vertices.shape[1], degree),
         partitioner=stay if comm.size > 1 else None,
     )
 

@@ -1,137 +1,183 @@
-"""Where runs begin: the first mesh and guess, an earlier state, or the starts for rotation."""
+"""Where the loop begins: with a guess on a first mesh, or with an earlier state."""
 
-import math
+import itertools
+import logging
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import dolfinx
 import numpy as np
 
 from ..adapt.refinement import refine_mesh
-from ..adapt.survey import surveyed
-from ..expressions.parser import parse
-from ..fem.meshes import build_mesh, first_mesh
-from ..fem.space import Space, nodal_peaks
-from ..flow import guesses
-from ..geometry.reference import lagrange
-from ..geometry.user_mesh import mesh_arrays
-from ..model.potentials import call_on_points
-from ..model.problem import Problem, congruent, differences, identity
+from ..analysis.walls import Wall
+from ..fem.evaluation import by_species, evaluate
+from ..fem.meshes import Mesh
+from ..fem.space import Space
+from ..flow import starts
+from ..flow.guesses import Guess
+from ..geometry.domains import FARTHEST
+from ..model.extent import free_box, unbound
+from ..model.identity import differences
+from ..model.problem import congruent
 from ..runtime import parallel
-from ..runtime.errors import InputError, brief
-from .loop import Origin
-from .settings import Settings
+from ..runtime.errors import InputError
+from .first_meshes import fitted_mesh, mesh_of_box, with_features
+from .history import History, LevelEntry
+from .initial import as_guess
+from .level import Level
 from .state import State
+from .task import Task
 
-DEFAULT_STARTS = 8
+logger = logging.getLogger(__name__)
+
+_FULLEST_CELL = {1: 0.3, 2: 0.15, 3: 0.08}  # the share of a guess's mass that one cell may hold
+_MOST_FITTINGS = 30
+_MOST_WIDENINGS = 7
+
+
+@dataclass
+class Origin:
+    """Attributes:
+    start: A guess, or values of the shape (cell, node, component).
+    history: Its last entry is for this mesh.
+    fits: Whether the mesh is first refined where the guess is narrow.
+    is_seeded: Whether the guess is one of ours, which any set of ranks can make.
+    """
+
+    mesh: Mesh
+    start: Guess | np.ndarray
+    history: History = field(default_factory=list)
+    fits: bool = False
+    is_seeded: bool = False
+
+    def first_iterate(self, task: Task) -> tuple[Space, np.ndarray, History, list[float] | None]:
+        """With the earlier levels, and the energies so far on this mesh."""
+        with task.clock.phase("space"):
+            space = Space(self.mesh, task.settings.degree, task.functional.components)
+            if not isinstance(self.start, np.ndarray):
+                return *self._guessed(task, space, self.start), [], None
+            u = space.from_cell_values(self.start)
+            if not self.history:
+                return space, u, [], None
+            *before, last = self.history
+            return space, u, before, [last.initial_energy, *last.energies]
+
+    def _guessed(self, task: Task, space: Space, guess: Guess) -> tuple[Space, np.ndarray]:
+        for fitting in itertools.count():
+            coarse = np.full(space.cell_count, True)
+            if space.unknowns >= 2:  # or the flow has nowhere to go
+                u = _nodal(task, space, guess(space))
+                masses = (u**2).sum(axis=1)[space.dofs].mean(axis=1) * space.whole_volumes
+                coarse = masses > _FULLEST_CELL[space.dim] * parallel.total(space.comm, masses)
+                if not (
+                    self.fits and fitting < _MOST_FITTINGS and parallel.anywhere(space.comm, coarse)
+                ):
+                    break
+            space = Space(refine_mesh(space.mesh, coarse), space.degree, space.components)
+        return space, u
+
+
+def _nodal(task: Task, space: Space, values: np.ndarray) -> np.ndarray:
+    """A real ground state is positive, and a change of sign could only mislead."""
+    u = np.ascontiguousarray(values, dtype=complex)
+    u = space.update_ghosts(u.view(float) if task.functional.is_complex else np.abs(u))
+    u[space.boundary] = 0
+    for part in np.hsplit(u, task.functional.species):
+        if not (peak := parallel.largest(space.comm, np.abs(part))) > 0:
+            raise parallel.shared(
+                InputError("the initial guess is zero at every node of the first mesh")
+            )
+        part /= peak
+    return u
 
 
 def continuing(state: State) -> Origin:
     """Take up the run that ended with `state`."""
-    return Origin(state._space.mesh, state._space.cell_values(state._values), state.levels)
+    space, u = state.snapshot.on_mesh()
+    return Origin(space.mesh, space.cell_values(u), [LevelEntry(**entry) for entry in state.levels])
 
 
-def fresh_origins(problem: Problem, settings: Settings, initial: Any) -> list[Origin]:
-    """One origin; or with rotation one for each start, the user's own coming first. Collective."""
+def fresh_origins(task: Task, initial: Any) -> list[Origin]:
+    """One origin; or one for each start if there may be local minima, the user's own coming
+    first. Collective."""
+    functional, settings = task.functional, task.settings
     given = [] if initial is None else initial if isinstance(initial, list | tuple) else [initial]
-    if len(given) > 1 and not problem.omega:
-        raise InputError("give one initial guess: without rotation there is only one minimum")
-    count = (settings.starts or len(given) or DEFAULT_STARTS) if problem.omega else 1
-    origins = [_on_its_own_mesh(problem, settings, start) for start in given]
+    if len(given) > 1 and functional.is_convex:
+        raise InputError("give one initial guess: this energy has only one minimum")
+    count = (
+        1
+        if functional.is_convex
+        else settings.starts or len(given) or starts.default_count(functional)
+    )
     seeded = max(0, count - len(given))
-    if all(origins) and not seeded:
-        return [origin for origin in origins if origin]
-    mesh = surveyed(problem, first_mesh(problem))
-    if problem.omega:
-        mesh = _fit_for_vortices(problem, settings, mesh)
-        ours = [guesses.with_vortices(problem, settings.seed, k, seeded) for k in range(seeded)]
-    elif settings.method == "paper":
-        ours = [guesses.constant] * seeded
-    else:
-        ours = [lambda space: guesses.thomas_fermi(problem, space).amplitude] * seeded
-    theirs = [
-        origin or Origin(mesh, _as_guess(problem, settings, start))
-        for origin, start in zip(origins, given, strict=True)
-    ]
-    return theirs + [Origin(mesh, guess) for guess in ours]
+    theirs = [_on_its_own_mesh(task, start) for start in given]
+    if all(theirs) and not seeded:
+        return [origin for origin in theirs if origin]
+    mesh, fits = fitted_mesh(task), task.is_in_free_space or not functional.has_convex_density
+    ours: list[Guess] = [partial(task.method.guess, functional)] * seeded
+    if not functional.is_convex:
+        ours = [starts.seeded_start(functional, settings.seed, k, seeded) for k in range(seeded)]
+    return [
+        origin or Origin(mesh, as_guess(task, start), fits=fits)
+        for origin, start in zip(theirs, given, strict=True)
+    ] + [Origin(mesh, guess, fits=fits, is_seeded=True) for guess in ours]
 
 
-def _on_its_own_mesh(problem: Problem, settings: Settings, start: Any) -> Origin | None:
+def _on_its_own_mesh(task: Task, start: Any) -> Origin | None:
     """An earlier state brings its mesh along, if that suits this run."""
-    if not isinstance(start, State):
+    if not (isinstance(start, State) and task.method.fits_meshes):
         return None
-    space = start._space
+    (space, u), problem = start.snapshot.on_mesh(), task.problem
     if not (
-        settings.method == "accelerated"
-        and (space.dim, space.degree) == (problem.domain.dim, settings.degree)
-        and space.components == (2 if problem.omega else 1)
-        and space.unknowns <= settings.max_dofs / 2
+        (space.symmetry, space.degree) == (task.symmetry, task.settings.degree)
+        and (start.snapshot.species, space.components)
+        == (task.functional.species, task.functional.components)
+        and space.unknowns <= task.settings.max_dofs / 2
         and congruent(space.comm, problem.comm)
-        and "domain" not in differences(identity(problem), start._identity)
+        and "domain" not in differences(task.identity, start.identity)
     ):
         return None
-    mesh = surveyed(problem, space.mesh)
-    if mesh is not space.mesh:
-        return Origin(mesh, _as_guess(problem, settings, start))
-    return Origin(mesh, space.cell_values(start._values))
+    if task.is_in_free_space:  # the cloud may have moved
+        _, extents = parallel.on_root(
+            space.comm, lambda: free_box(task.functional, task.settings.tol)
+        )
+        hulls = (
+            np.clip(extent.hull, *task.symmetry.cut(problem.domain.bounds).T[:, :, None])
+            for extent in extents
+        )
+        bounds = space.bounds
+        if any(((hull - bounds) * [-1, 1] > 1e-9 * np.ptp(bounds)).any() for hull in hulls):
+            return None
+    mesh = with_features(task, space.mesh)
+    return Origin(mesh, space.cell_values(u) if mesh is space.mesh else as_guess(task, start))
 
 
-def _as_guess(problem: Problem, settings: Settings, start: Any) -> guesses.Guess:
-    dim = problem.domain.dim
-    if isinstance(start, dolfinx.fem.Function):
-        start = _as_state(start)
-    if isinstance(start, str):
-        start = parse(start, dim, problem.parameters)
-    if not callable(start):
-        raise InputError(f"initial must be a function of points or a state, not {brief(start)}")
-    if isinstance(start, State) and start._space.dim != dim:
-        raise InputError(f"the initial state is {start._space.dim}D, but the problem is {dim}D")
+def in_a_wider_box(task: Task, level: Level, widenings: int) -> Origin | None:
+    """A fresh start from this level's state, if the walls that stand for free space are felt."""
+    space, estimate, target = level.space, level.estimate, level.target
+    if (
+        not task.is_in_free_space
+        or level.converged
+        or level.collapsed
+        or estimate.domain < 0.1 * target
+    ):
+        return None
+    wall = Wall(task.functional, space)
+    # On a coarse mesh, the push on the wall may be no more than the error of the cells beside it.
+    noise = parallel.total(space.comm, estimate.indicators[np.unique(wall.cells)])
+    is_real = estimate.domain > max(10 * noise, 0.01 * estimate.reducible)
+    is_last = estimate.reducible < min(0.7 * target, 3 * estimate.domain)
+    if not (is_real or is_last) or estimate.discretisation > 0.1 * level.iterate.internal:
+        return None
+    bounds = wall.moved_out(level.iterate, allowed=1e-3 * target)
+    if widenings >= _MOST_WIDENINGS or np.abs(bounds).max() > FARTHEST:
+        reach = np.abs(space.bounds).max()
+        raise parallel.shared(unbound(f"it still presses on walls that are {reach:.3g} away"))
+    if space.comm.rank == 0:
+        logger.info("the gas feels the walls; moving them to %s", np.round(bounds, 3).tolist())
+    u, species = level.iterate.u, task.functional.species
 
-    def guess(space: Space) -> np.ndarray:
-        x = space.node_coordinates()
-        values = start(x.T) if isinstance(start, State) else None
-        with parallel.together(space.comm):
-            if values is None:
-                values = call_on_points(start, x, "the initial guess") if x.size else np.zeros(0)
-            if not np.isfinite(np.delete(values, space.boundary)).all():
-                raise InputError("the initial guess is NaN or infinite in part of the domain")
-        if problem.omega:
-            return values * guesses.ripple(problem, x, np.random.default_rng(settings.seed))
-        return values * 1.0
+    def guess(wider: Space) -> np.ndarray:
+        return by_species(evaluate(space, u, wider.node_coordinates().T.copy())[:, :-1], species)
 
-    return guess
-
-
-def _as_state(function: dolfinx.fem.Function) -> State:
-    """Just enough of a state to evaluate a DOLFINx function by."""
-    mesh, element = function.function_space.mesh, function.function_space.ufl_element()
-    components = int(np.prod(function.ufl_shape))
-    if components > 2:
-        raise InputError("the initial function must be scalar, or hold real and imaginary parts")
-    degree = min(max(element.degree, 1), 4)
-    nodal = dolfinx.fem.Function(
-        dolfinx.fem.functionspace(mesh, lagrange(mesh.topology.dim, degree).ufl(components))
-    )
-    nodal.interpolate(function)
-    vertices, cells = mesh_arrays(mesh)
-    values = nodal.x.array.reshape(-1, components)[nodal.function_space.dofmap.list[: len(cells)]]
-    mesh, values = build_mesh(mesh.comm, vertices, cells, values)
-    space = Space(mesh, degree, components)
-    return State(space, space.from_cell_values(values), {}, {})
-
-
-def _fit_for_vortices(
-    problem: Problem, settings: Settings, mesh: dolfinx.mesh.Mesh
-) -> dolfinx.mesh.Mesh:
-    """Refine the cloud until a core spans a node or two: a coarser mesh pins or expels vortices."""
-    while True:
-        space = Space(mesh, settings.degree, 2)
-        if space.unknowns < 2:
-            coarse = np.full(space.cell_count, True)
-        else:
-            cloud = guesses.thomas_fermi(problem, space, 0.9 * problem.omega)
-            spacing = (space.volumes * math.factorial(space.dim)) ** (1 / space.dim) / space.degree
-            inside = nodal_peaks(space, cloud.amplitude[:, None]) > 0.1
-            coarse = inside & (spacing > (0.8 if space.dim == 2 else 1.2) / math.sqrt(cloud.depth))
-        if space.unknowns > settings.max_dofs / 8 or not parallel.anywhere(space.comm, coarse):
-            return mesh
-        mesh = refine_mesh(mesh, coarse)
+    return Origin(mesh_of_box(task, space.comm, bounds, space.mesh.frame.stretch), guess, fits=True)

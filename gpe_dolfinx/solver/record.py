@@ -1,69 +1,124 @@
-"""The result record. docs/formats.md describes its fields."""
+"""Making the state and its record from a level."""
 
 from dataclasses import asdict
-from typing import Any
 
-from ..analysis.observables import observe
+import numpy as np
+
+from ..analysis.collapse import is_metastable
+from ..analysis.observables import peak_density
 from ..analysis.vortices import find_vortices
 from ..analysis.walls import Wall
-from ..model.problem import Problem, describe
+from ..io.record import FORMAT, UNFINISHED, ComponentRecord, Record
+from ..model.identity import describe
 from ..model.units import in_laboratory_units, reduction_warning
 from ..runtime import parallel
-from ..runtime.clock import Clock
 from ..runtime.environment import versions
+from .history import History
 from .level import Level
-from .settings import Settings
+from .settings import data_tolerance
+from .state import State
+from .task import Task
 
-FORMAT = 1
-UNFINISHED = "unfinished"  # the stop reason in the checkpoint of a run that goes on
+
+def make_state(task: Task, level: Level, history: History) -> State:
+    """The state of a run that has not ended yet. Collective."""
+    u, energy = level.iterate.u, level.energy
+    with task.clock.phase("observables"):
+        record = _record(task, level, history)
+    if not task.functional.is_complex:  # its sign is free, and users expect a positive one
+        sums = parallel.summed(
+            level.space.comm, level.iterate.mass[: level.space.owned].sum(axis=0)
+        )
+        u = u * energy.by_column(np.where(energy.by_norm(sums) < 0, -1, 1))
+    return State(level.space, u, record, task.identity)
 
 
-def make_record(
-    problem: Problem, settings: Settings, level: Level, history: list[dict[str, Any]]
-) -> dict[str, Any]:
-    """The record of a run that has not ended yet. Collective."""
-    space, iterate, entry = level.energy.space, level.iterate, history[-1]
-    wall = Wall(problem, space)
-    noticeable = max(level.target, 10 * entry["error_estimate"])
-    record = {
-        "format": FORMAT,
-        "energy": entry["energy"],
-        "chemical_potential": iterate.eigenvalue / 2,
-        "eigenvalue": iterate.eigenvalue,
-        "error_estimate": entry["error_estimate"],
-        "converged": False,
-        "stop_reason": UNFINISHED,
-        **observe(level.energy, iterate),
-        "dofs": space.unknowns,
-        "degree": space.degree,
-        "ranks": space.comm.size,
-        "preconditioner": level.preconditioner,
-        "warnings": wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable),
-    }
+def _record(task: Task, level: Level, history: History) -> Record:
+    problem, space, iterate = task.problem, level.space, level.iterate
+    moments = level.energy.moments(iterate.u)
+    record = Record(
+        format=FORMAT,
+        energy=history[-1].energy,
+        chemical_potential=iterate.chemical_potential,
+        eigenvalue=2 * iterate.chemical_potential,
+        error_estimate=history[-1].error_estimate,
+        converged=False,
+        stop_reason=UNFINISHED,
+        energy_parts=dict.fromkeys(("kinetic", "potential", "interaction", "rotation"), 0.0)
+        | iterate.parts,
+        rms_radius=float(moments[:, 1].sum() ** 0.5),
+        peak_density=peak_density(space, iterate.u),
+        dimension=problem.domain.dim,
+        unique=task.functional.is_convex
+        and problem.domain.connected
+        and not (problem.nodes.odd or problem.nodes.winding),
+        metastable=is_metastable(level.energy, iterate) and not level.collapsed,
+        symmetry=task.symmetry.names,
+        dofs=space.unknowns,
+        degree=space.degree,
+        ranks=space.comm.size,
+        preconditioner=level.preconditioner,
+        warnings=_warnings(task, level),
+        levels=[asdict(entry) for entry in history],
+        problem=describe(problem),
+        settings=asdict(task.settings),
+        versions=versions(),
+    )
+    if interpolations := {s.potential.interpolation for s in problem.species} - {None}:
+        record["interpolation"] = ", ".join(sorted(map(str, interpolations)))
+    if problem.is_mixture:
+        record["components"] = _components(task, level, moments)
+    if "rotation" in iterate.parts or task.symmetry.winding:
+        turning = (
+            task.symmetry.winding
+            if task.symmetry.axial
+            else -iterate.parts["rotation"] / problem.omega
+        )
+        record["angular_momentum"] = float(turning)
+        record["vortices"] = find_vortices(space, iterate, task.functional.species)
+    if problem.units:
+        record["laboratory"] = in_laboratory_units(problem.units, problem.domain.dim, record)
+        for component in record.get("components", []):
+            component["laboratory"] = in_laboratory_units(
+                problem.units, problem.domain.dim, component
+            )
+    return record
+
+
+def _components(task: Task, level: Level, moments: np.ndarray) -> list[ComponentRecord]:
+    levels = level.energy.by_species(level.iterate.eigenvalues / 2)
+    parts = np.hsplit(level.iterate.u, len(levels))
+    return [
+        ComponentRecord(
+            share=mass,
+            chemical_potential=float(mu),
+            rms_radius=(spread / mass) ** 0.5,
+            peak_density=peak_density(level.space, u),
+        )
+        for (mass, spread), mu, u in zip(moments.tolist(), levels, parts, strict=True)
+    ]
+
+
+def _warnings(task: Task, level: Level) -> list[str]:
+    problem, iterate, tol = task.problem, level.iterate, task.settings.tol
+    warnings = list(problem.domain.warnings)
+    if not (task.is_in_free_space or level.collapsed):
+        wall, noticeable = (
+            Wall(task.functional, level.space),
+            max(level.target, 10 * level.estimate.total),
+        )
+        warnings += wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable)
+    if tol == data_tolerance(problem):
+        warnings.append(
+            f"the tolerance is {tol:.0e}, which is about what the potential's samples can support; "
+            "--tol asks for another"
+        )
     if level.ignored_options:
-        record["warnings"] += [
+        warnings.append(
             f"PETSc made no use of -{', -'.join(level.ignored_options)} on the last mesh; check "
             "the spelling, and -ksp_view for the prefixes that the solver's parts expect"
-        ]
-    if problem.omega:
-        record["vortices"] = find_vortices(space, iterate)
+        )
     if problem.units:
-        record["laboratory"] = in_laboratory_units(problem.units, space.dim, record)
-        lowest = parallel.smallest(space.comm, level.energy.potential.lowest)
-        record["warnings"] += reduction_warning(problem.units, iterate.eigenvalue / 2, lowest)
-    return record | {
-        "levels": list(history),
-        "problem": describe(problem),
-        "settings": asdict(settings),
-        "versions": versions(),
-    }
-
-
-def status(reason: str, clock: Clock) -> dict[str, Any]:
-    """The fields that say how and when a run ended."""
-    return {
-        "converged": reason == "tolerance",
-        "stop_reason": reason,
-        "seconds": clock.seconds,
-        "timings": dict(clock.phases),
-    }
+        heights = level.energy.by_species(iterate.eigenvalues / 2) - level.energy.lowest
+        warnings += reduction_warning(problem.units, parallel.largest(level.space.comm, heights))
+    return warnings

@@ -1,28 +1,17 @@
-"""The solver's options, their checks and their defaults."""
+"""The solver's options, and their defaults."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..geometry.symmetry import Symmetry
 from ..io.options import OPTION_NAMES, checked_option
-from ..runtime.errors import (
-    InputError,
-    check_names,
-)
+from ..model.problem import Problem
+from ..model.symmetries import choose_symmetry
+from ..runtime.errors import InputError, check_names
+from .methods import METHODS
 
 MAX_DEGREE = {1: 8, 2: 8, 3: 4}
-
-# docs/performance.md has the measurements behind the accelerated method's defaults.
-_DEGREE = {1: 8, 2: 6, 3: 4}
-_TOL = {1: 1e-10, 2: 1e-8, 3: 1e-5}
-_MAX_DOFS = {1: 1_000_000, 2: 5_000_000, 3: 2_000_000}
-_PAPER: dict[str, Any] = {
-    "degree": 1,
-    "tol": 1e-8,
-    "theta": 0.5,
-    "gamma": 0.1,
-    "max_dofs": 1_000_000,
-}
 
 
 @dataclass(frozen=True)
@@ -35,6 +24,7 @@ class Settings:
     theta: float
     gamma: float
     max_dofs: int
+    symmetry: str
     max_seconds: float | None = None
     indicator: str = "batched"
     refinement: str = "adaptive"
@@ -43,21 +33,27 @@ class Settings:
     starts: int | None = None
 
 
-def resolve_settings(options: Mapping[str, Any], dim: int) -> Settings:
-    """Check `options`, and fill in those that are missing or None."""
+def resolve_settings(
+    problem: Problem, options: Mapping[str, Any], symmetry: Symmetry | None = None
+) -> tuple[Settings, Symmetry]:
+    """Check `options`, fill in those that are missing or None, and choose the symmetry unless it
+    is given."""
     check_names("option", options, OPTION_NAMES)
     given = {
         name: checked_option(name, value) for name, value in options.items() if value is not None
     }
+    method = METHODS[given.setdefault("method", "accelerated")]
+    wish = given.setdefault("symmetry", method.symmetry)
+    symmetry = symmetry or choose_symmetry(problem, wish)
+    dim = len(symmetry.axes)
     if given.get("degree", 1) > MAX_DEGREE[dim]:
         raise InputError(f"degree must be 1 to {MAX_DEGREE[dim]} in {dim}D, not {given['degree']}")
-    if given.setdefault("method", "accelerated") == "paper":
-        return Settings(**(_PAPER | given))
-    degree = given.setdefault("degree", _DEGREE[dim])
-    defaults = {
-        "tol": _TOL[dim],
-        "theta": 1 - 2 ** -(degree if dim < 3 else (degree + 1) / 2),
-        "gamma": 0.2 * 4.0**-degree,
-        "max_dofs": _MAX_DOFS[dim],
-    }
-    return Settings(**(defaults | given))
+    defaults = method.defaults(dim, given.get("degree"))
+    # What a run promises must not hang on the symmetry that it happens to find.
+    defaults["tol"] = max(method.defaults(symmetry.dim, None)["tol"], data_tolerance(problem))
+    return Settings(**(defaults | given)), symmetry
+
+
+def data_tolerance(problem: Problem) -> float:
+    """The least that measured potentials can support; 0 if there are none."""
+    return max(species.potential.supported_tolerance or 0.0 for species in problem.species)

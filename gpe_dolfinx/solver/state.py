@@ -10,13 +10,15 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..fem.evaluation import covers, evaluate
+from ..fem.evaluation import values_at
 from ..fem.space import Space
 from ..io import run_folder
 from ..io.checkpoint import read_checkpoint
 from ..io.locks import claiming
+from ..io.record import ComponentRecord, Record, Vortex
 from ..io.snapshot import Snapshot
 from ..io.summary import html_summary
+from ..model.problem import Problem
 from ..runtime import parallel
 from ..runtime.errors import InputError
 from ..runtime.failures import all_or_none
@@ -44,8 +46,10 @@ class State:
         record: The result record, from which the attributes below are read.
         snapshot: The function as plain arrays, which is all that a state keeps of it.
         identity: What a run recognises its problem by.
+        problem: The problem itself, unless the state was loaded.
     """
 
+    problem: Problem | None = None
     energy = _Recorded[float]()
     chemical_potential = _Recorded[float]()
     eigenvalue = _Recorded[float]()
@@ -60,36 +64,29 @@ class State:
     levels = _Recorded[list[dict[str, Any]]]()
     warnings = _Recorded[list[str]]()
     angular_momentum = _Recorded[float | None]()
-    vortices = _Recorded[list[dict[str, Any]] | None]()
+    vortices = _Recorded[list[Vortex] | None]()
+    dimension = _Recorded[int | None]()
+    unique = _Recorded[bool | None]()
+    metastable = _Recorded[bool | None]()
+    symmetry = _Recorded[list[str] | None]()
+    components = _Recorded[list[ComponentRecord] | None]()
 
     def __init__(
-        self, space: Space, values: np.ndarray, record: dict[str, Any], identity: dict[str, Any]
+        self, space: Space, values: np.ndarray, record: Record, identity: dict[str, Any]
     ) -> None:
-        self.snapshot, self.record, self.identity = Snapshot.of(space, values), record, identity
+        self.snapshot = Snapshot.of(space, values, len(record.get("components", [])) or 1)
+        self.record, self.identity = record, identity
 
     @classmethod
-    def from_snapshot(
-        cls, snapshot: Snapshot, record: dict[str, Any], identity: dict[str, Any]
-    ) -> "State":
+    def from_snapshot(cls, snapshot: Snapshot, record: Record, identity: dict[str, Any]) -> "State":
         state = cls.__new__(cls)
         state.snapshot, state.record, state.identity = snapshot, record, identity
         return state
 
     @property
-    def _space(self) -> Space:
-        return self.snapshot.live().space
-
-    @property
-    def _values(self) -> np.ndarray:
-        return self.snapshot.live().values
-
-    @property
-    def _identity(self) -> dict[str, Any]:
-        return self.identity
-
-    @property
     def u(self) -> dolfinx.fem.Function:
-        """The state on its mesh; with rotation, its real and imaginary parts. Collective."""
+        """The state on its mesh: each component's value, or with rotation its real and imaginary
+        parts. Under axial symmetry the mesh is the half-plane of ρ (and z). Collective."""
         return self.snapshot.function()
 
     @property
@@ -98,29 +95,21 @@ class State:
         return self.snapshot.bounds()
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        """The values at points of shape (..., dim): complex with rotation, and zero outside the
-        domain. Collective."""
-        comm, dim = self.snapshot.comm, self.snapshot.dim
+        """The values at points of shape (..., dim), and zero outside the domain. They are complex
+        with rotation or a winding. A mixture's components make a last axis. Collective."""
+        comm, dim, species = self.snapshot.comm, self.snapshot.symmetry.dim, self.snapshot.species
         with all_or_none(comm):
             with parallel.together(comm):
                 rows = _as_rows(points, dim)
-            values = evaluate(self._space, self._values, rows.reshape(-1, dim))
-        return values.reshape(rows.shape[:-1])
+            values = values_at(*self.snapshot.on_mesh(), species, rows.reshape(-1, dim))
+        return values.reshape(rows.shape[:-1] + (species,) * (species > 1))
 
     def plot(self, kind: str = "density") -> "Figure":
         """A Matplotlib figure of the "density", "phase", "mesh" or "convergence". Collective."""
-        from ..io.plots import Subject, draw
+        from ..io.plots import draw
 
-        comm = self.snapshot.comm
-        with all_or_none(comm):
-            subject = Subject(
-                self.record,
-                self.bounds,
-                sample=self,
-                covers=lambda points: covers(self._space, points),
-                cells=lambda: np.concatenate(comm.allgather(self._space.corners)),
-            )
-            return draw(subject, kind)
+        with all_or_none(self.snapshot.comm):
+            return draw(self.snapshot, self.record, kind)
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the record, the history, the fields and the exact state. Collective."""

@@ -1,0 +1,26 @@
+"""`gpe export`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..expressions.parser import parse_number
+from ..io.export import check_format, even_axes, write_samples
+from ..runtime import parallel
+from ..solver.state import load
+from .status import SUCCESS
+
+
+def export(arguments: Namespace) -> int:
+    path = Path(arguments.file)
+    check_format(path)
+    counts = arguments.points and list(map(parse_number, arguments.points.split(",")))
+
+    def write() -> None:
+        state = load(arguments.folder, MPI.COMM_SELF)
+        write_samples(path, even_axes(state.bounds, counts), state, state.record)
+
+    parallel.on_root(MPI.COMM_WORLD, write)
+    print(path)
+    return SUCCESS

@@ -1,0 +1,57 @@
+"""A method is one object: its first guess, its flow, its marking and its defaults."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..adapt.estimate import Estimate
+from ..adapt.marking import Marks, by_share, towards_goal
+from ..fem.space import Space
+from ..flow import guesses
+from ..flow.accelerated import AcceleratedFlow
+from ..flow.base import Flow
+from ..flow.paper import PaperFlow
+from ..model.functional import Functional
+
+
+@dataclass(frozen=True)
+class Method:
+    """Attributes:
+    flow: Its steps, its indicators, and its rules for leaving a mesh and for stopping.
+    defaults: Its options, from the mesh's dimension and the degree if that is given.
+    fits_meshes: Whether it may stretch the first mesh, take over an earlier state's, and refine
+        several times at once towards a singularity.
+    """
+
+    guess: Callable[[Functional, Space], np.ndarray]
+    flow: type[Flow]
+    mark: Callable[[Space, Estimate, float, float], Marks]
+    defaults: Callable[[int, int | None], dict[str, Any]]
+    symmetry: str
+    fits_meshes: bool
+
+
+def _paper_defaults(dim: int, degree: int | None) -> dict[str, Any]:
+    return {"degree": 1, "theta": 0.5, "gamma": 0.1, "max_dofs": 1_000_000, "tol": 1e-8}
+
+
+def _accelerated_defaults(dim: int, degree: int | None) -> dict[str, Any]:
+    """docs/performance.md has the measurements behind them."""
+    degree = degree or {1: 8, 2: 6, 3: 4}[dim]
+    return {
+        "degree": degree,
+        "theta": 1 - 2 ** -(degree if dim < 3 else (degree + 1) / 2),
+        "gamma": 0.2 * 4.0**-degree,
+        "max_dofs": {1: 1_000_000, 2: 5_000_000, 3: 2_000_000}[dim],
+        "tol": {1: 1e-10, 2: 1e-8, 3: 1e-5}[dim],
+    }
+
+
+METHODS = {
+    "paper": Method(guesses.constant, PaperFlow, by_share, _paper_defaults, "none", False),
+    "accelerated": Method(
+        guesses.thomas_fermi, AcceleratedFlow, towards_goal, _accelerated_defaults, "auto", True
+    ),
+}

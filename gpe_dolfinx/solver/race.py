@@ -1,0 +1,165 @@
+"""Where the energy has local minima: following each start until it is clear whether it leads."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..fem.meshes import copy_on_each_rank
+from ..io.record import Record, StartRecord
+from ..io.snapshot import Snapshot
+from ..runtime import parallel
+from .history import History
+from .level import Level
+from .loop import adaptive_flow
+from .origins import Origin, continuing
+from .record import make_state
+from .state import State
+from .task import Task
+
+logger = logging.getLogger(__name__)
+
+_RANKING_TOL = {1: 1e-8, 2: 1e-5, 3: 1e-4}  # minima closer than this count as equally low
+_DOUBT = 5  # estimates by which a start must trail to have lost
+_SMALL_MESH = 200_000  # unknowns that one rank may take on alone
+_STARTS_PER_TURN = 4  # that a rank follows alone before the ranks compare notes
+_STOPS = ("time", "interrupted")
+
+AfterLevel = Callable[[Level, History, bool], str | None]  # the flag: whether to save it
+
+
+class Finish(NamedTuple):
+    state: State
+    reason: str
+
+
+class Race:
+    """Its methods are collective.
+
+    Attributes:
+        starts: Those that have been followed, in order.
+        leader: The lowest state so far.
+    """
+
+    def __init__(self, task: Task, starts: list[StartRecord], leader: State | None) -> None:
+        tol = max(task.settings.tol, _RANKING_TOL[len(task.symmetry.axes)])
+        self._task = replace(task, settings=replace(task.settings, tol=tol))
+        self.starts, self.leader = starts, leader
+
+    def run(
+        self,
+        origins: list[Origin],
+        after_level: AfterLevel,
+        save: Callable[[State], None],
+        may_share: bool,
+    ) -> str | None:
+        """Follow the starts that are left. Returns a reason if the run must stop."""
+        comm = self._task.problem.comm
+        while (number := len(self.starts)) < len(origins):
+            origin = origins[number]
+            if may_share and comm.size > 1 and origins[number + 1 :] and self._is_light(origin):
+                finishes = self._shared_out(origins, number, after_level)
+            else:
+                finishes = [self._follow(origins, number, origin, self._lowest, after_level)]
+            for state, reason in finishes:
+                if reason == "large":
+                    number, origin = len(self.starts), continuing(state)
+                    state, reason = self._follow(origins, number, origin, self._lowest, after_level)
+                if (
+                    self.leader is None
+                    or self._lowest is None
+                    or (reason != "collapse" and _beats(state, self.leader))
+                ):
+                    self.leader = state
+                if reason in _STOPS:
+                    return reason
+                self.starts.append(start_record(state.record, reason))
+            assert self.leader is not None
+            save(self.leader)
+            if reason_to_stop := self._task.clock.stop_reason(comm):
+                return reason_to_stop
+        return None
+
+    @property
+    def _lowest(self) -> float | None:
+        return min((s["energy"] for s in self.starts if not s.get("collapsed")), default=None)
+
+    def _is_light(self, origin: Origin) -> bool:
+        mesh, degree = origin.mesh, self._task.settings.degree
+        cells = parallel.total(mesh.comm, len(mesh.maps))
+        return origin.is_seeded and cells * degree**mesh.dim / (1, 2, 6)[mesh.dim - 1] < _SMALL_MESH
+
+    def _follow(
+        self,
+        origins: list[Origin],
+        number: int,
+        origin: Origin,
+        lowest: float | None,
+        after_level: AfterLevel,
+    ) -> Finish:
+        task, label = self._task, f"{number + 1} of {len(origins)}"
+        is_alone = origin.mesh.comm.size < task.problem.comm.size
+        if task.problem.comm.rank == 0:
+            logger.info(f"start {label}" + ", while other ranks follow others" * is_alone)
+        task.clock.begin(len(origin.history), label)
+
+        def verdict(level: Level, history: History) -> str | None:
+            entry = history[-1]
+            if reason := after_level(level, history, not (self.starts or is_alone)):
+                return reason
+            if level.converged or level.collapsed:
+                return None
+            if lowest is not None and entry.energy - _DOUBT * entry.error_estimate > lowest:
+                return "beaten"
+            return "large" if is_alone and entry.dofs > _SMALL_MESH else None
+
+        level, history, reason = adaptive_flow(task, origin, verdict)
+        return Finish(make_state(task, level, history), reason)
+
+    def _shared_out(
+        self, origins: list[Origin], first: int, after_level: AfterLevel
+    ) -> list[Finish]:
+        """The next few starts, each of which one rank follows alone."""
+        comm, mesh = self._task.problem.comm, copy_on_each_rank(origins[first].mesh)
+        numbers = range(first, min(first + _STARTS_PER_TURN * comm.size, len(origins)))
+        own, lowest = {}, self._lowest
+        with parallel.together(comm):
+            for number in numbers[comm.rank :: comm.size]:
+                origin = replace(origins[number], mesh=mesh)
+                state, reason = own[number] = self._follow(
+                    origins, number, origin, lowest, after_level
+                )
+                if reason in _STOPS:
+                    break
+                if reason != "collapse":
+                    lowest = state.energy if lowest is None else min(lowest, state.energy)
+        finishes = []
+        for number in numbers:
+            owner, mine = (number - first) % comm.size, own.pop(number, None)
+            record, reason = comm.bcast(mine and (mine.state.record, mine.reason), owner)
+            snapshot = Snapshot.spread(comm, owner, mine and mine.state.snapshot)
+            state = State.from_snapshot(
+                snapshot, record | {"ranks": comm.size}, self._task.identity
+            )
+            finishes.append(Finish(state, reason))
+            if reason in _STOPS:
+                break
+        return finishes
+
+
+def _beats(state: State, leader: State) -> bool:
+    """A tie goes to the earlier start, so that a gas that can drift stays in the middle."""
+    margin = leader.error_estimate - 0.5 * min(state.error_estimate, leader.error_estimate)
+    return state.energy < leader.energy - margin
+
+
+def start_record(record: Record, reason: str) -> StartRecord:
+    start = StartRecord(
+        energy=record["energy"], error_estimate=record["error_estimate"], dofs=record["dofs"]
+    )
+    if "vortices" in record:
+        start["angular_momentum"] = record["angular_momentum"]
+        start["vortex_count"] = len(record["vortices"])
+    if reason == "collapse":
+        start["collapsed"] = True
+    return start

@@ -1,0 +1,43 @@
+"""A problem together with the way in which it is to be solved."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ..geometry.domains import FreeSpace
+from ..geometry.symmetry import Symmetry
+from ..model.functional import Functional
+from ..model.potentials import Potential
+from ..model.problem import Problem
+from ..model.symmetries import on_mesh
+from ..runtime.clock import Clock
+from .methods import METHODS, Method
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: Problem
+    settings: Settings
+    symmetry: Symmetry
+    clock: Clock
+    identity: dict[str, Any]
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.settings.method]
+
+    @property
+    def functional(self) -> Functional:
+        return self.problem.functional(self.symmetry)
+
+    @property
+    def is_in_free_space(self) -> bool:
+        return isinstance(self.problem.domain, FreeSpace)
+
+    @cached_property
+    def fields(self) -> list[Potential]:
+        """The functional's, in the mesh's coordinates. Those that were one object still are."""
+        fields = self.functional.gas.fields.values()
+        restricted = {id(field): on_mesh(field, self.symmetry) for field in fields}
+        return [restricted[id(field)] for field in fields]
