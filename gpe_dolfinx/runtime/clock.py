@@ -30,7 +30,7 @@ class Clock:
         self._created = perf_counter()
         self._started = self._created if started is None else started
         self._deadline = math.inf
-        self._reserve = 0.0
+        self._reserve = self._compiling_seconds = 0.0
         self.phases: dict[str, float] = defaultdict(float)
         self.interrupted = self.has_result = False
         self.current_phase = ""
@@ -39,6 +39,11 @@ class Clock:
     @property
     def seconds(self) -> float:
         return perf_counter() - self._created
+
+    @property
+    def working_seconds(self) -> float:
+        """Without those of compiling, which tell nothing of how long the next level will take."""
+        return self.seconds - self._compiling_seconds
 
     def limit(self, seconds: float | None) -> None:
         if seconds is not None:  # with a margin for the process to end
@@ -116,6 +121,8 @@ def overdue() -> bool:
 def compiling() -> Iterator[None]:
     """Tell the running clock, if there is one. An interruption may raise anywhere in the block."""
     clock = _running.get() or Clock()
+    began, earlier = clock.seconds, clock._compiling_seconds
     with clock._doing(_COMPILING):
         clock._abandon_compiling()
         yield
+    clock._compiling_seconds = earlier + clock.seconds - began

@@ -25,7 +25,7 @@ def adaptive_flow(
 
     `after_level` may end it, by returning a reason. The line numbers are the paper's.
     """
-    clock, began, grading, widenings = task.clock, task.clock.seconds, Grading(), 0
+    clock, began, grading, widenings = task.clock, task.clock.working_seconds, Grading(), 0
     space, u, history, energies = origin.first_iterate(task)  # lines 1 and 2
     del origin  # or its mesh would stay in memory
     while True:  # line 3
@@ -44,10 +44,10 @@ def adaptive_flow(
             depths = (
                 grading.depths(space, level.estimate.indicators, _goal(level)) if grades else {}
             )
-        if reason := obstacle(space, marks.cells, clock, clock.seconds - began):
+        if reason := obstacle(space, marks.cells, clock, clock.working_seconds - began):
             return level, history, reason
 
-        began = clock.seconds
+        began = clock.working_seconds
         with clock.phase("refinement"):  # lines 13 and 14
             mesh, values = space.mesh, space.cell_values(level.iterate.u)
             del level, space, u
