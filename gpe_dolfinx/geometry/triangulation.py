@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import InputError
+from .bending import map_degree, sags, shapes_of
 from .domains import Cells, Domain, check_first_mesh_size, checked_bounds
-from .reference import degree_with, lagrange
+from .reference import lagrange
 from .seams import Walls, coinciding, components, place
 from .simplices import degenerate_cells, is_bent, tangled_cells
 from .splitting import split
@@ -27,7 +28,8 @@ class Triangulation(Domain):
     Args:
         blocks: For each shape of cell, rows of its corners' numbers.
         join: Whether nodes at one place become one. None joins them too, but warns of a slit.
-        nodes: For one block of simplices of higher order, the places of each cell's Lagrange nodes.
+        nodes: For each block, the places of its cells' evenly spaced nodes, with the corners first.
+            Only cells of higher order need them.
 
     Attributes:
         connected: Whether every cell can be reached from every other across facets.
@@ -42,7 +44,7 @@ class Triangulation(Domain):
         dim: int,
         source: str,
         join: bool | None = None,
-        nodes: np.ndarray | None = None,
+        nodes: Sequence[np.ndarray] = (),
     ) -> None:
         check_first_mesh_size(sum(map(len, blocks)))
         self.source = source
@@ -51,13 +53,14 @@ class Triangulation(Domain):
         if join is not False:
             vertices, blocks = self._joined(vertices, blocks, expected=bool(join))
         order = np.lexsort(vertices.T[::-1])
-        self.vertices, numbers, simplices = vertices[order], np.argsort(order), []
+        self.vertices, numbers = vertices[order], np.argsort(order)
+        blocks, parts = [numbers[block] for block in blocks], []
         for block in blocks:
-            self.vertices, cells = split(self.vertices, numbers[block])
-            simplices.append(cells)
-        cells = np.concatenate(simplices)
+            self.vertices, cells, parents = split(self.vertices, block)
+            parts.append((np.sort(cells), parents))
+        cells = np.concatenate([cells for cells, _ in parts])
         check_first_mesh_size(len(cells))
-        self.cells, kept = np.unique(np.sort(cells), axis=0, return_index=True)
+        self.cells, kept = np.unique(cells, axis=0, return_index=True)
         corners = self.vertices[self.cells]
         if (flat := degenerate_cells(corners)).any():
             raise InputError(
@@ -65,10 +68,38 @@ class Triangulation(Domain):
             )
         self.bounds = checked_bounds(self.vertices)
         self._maps = np.empty((len(corners), 0, dim))
-        if nodes is not None:
-            self._maps = _as_maps(nodes[kept, :, :dim], np.argsort(cells[kept]), corners)
-            self.bounds = checked_bounds(np.vstack([self.vertices, *self._maps]))
+        if nodes and dim > 1:
+            self._bend(blocks, [places[..., :dim].astype(float) for places in nodes], parts, kept)
         self._check_walls(join)
+
+    def _bend(
+        self,
+        blocks: list[np.ndarray],
+        nodes: list[np.ndarray],
+        parts: list[tuple[np.ndarray, np.ndarray]],
+        kept: np.ndarray,
+    ) -> None:
+        """`parts` holds each block's simplices and their cells; of them all, we have `kept`."""
+        if not all(np.isfinite(places).all() for places in nodes):
+            raise InputError("some coordinates are NaN or infinite")
+        if (shapes := shapes_of(blocks, nodes)) is None:
+            self.warnings.append(
+                f"{self.source} has pyramids or collapsed cells of higher order, or mixes orders. "
+                "Its cells are straightened, so mesh a curved wall with triangles or tetrahedra"
+            )
+            return
+        degree, bends = map_degree(shapes), []
+        for shape, block, places, (cells, parents) in zip(
+            shapes, blocks, nodes, parts, strict=True
+        ):
+            same = cells[:, :, None] == block[parents, None]
+            corners = np.where(same.any(axis=2), same.argmax(axis=2), -1)
+            bends.append(sags(shape, shape.in_order(places)[parents], corners, degree))
+        maps = lagrange(self.dim, degree).nodes @ self.vertices[self.cells]
+        maps += np.concatenate(bends)[kept]
+        check_untangled(maps)
+        if is_bent(maps, STRAIGHT).any():
+            self._maps, self.bounds = maps, checked_bounds(maps.reshape(-1, self.dim))
 
     def _joined(
         self, vertices: np.ndarray, blocks: list[np.ndarray], expected: bool
@@ -145,31 +176,9 @@ def _used(
     return vertices[:, :dim], [np.searchsorted(used, block) for block in blocks]
 
 
-def _as_maps(nodes: np.ndarray, turns: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """The nodes of cells whose vertices were put in the order `turns`; none if no cell is bent."""
-    dim = corners.shape[2]
-    order = degree_with(dim, nodes.shape[1])
-    lattice, code = lagrange(dim, order).lattice, (order + 1) ** np.arange(dim + 1)
-    sorter = np.argsort(lattice @ code)
-    old = sorter[np.searchsorted(lattice @ code, code[turns] @ lattice.T, sorter=sorter)]
-    nodes = np.take_along_axis(nodes.astype(float), old[:, :, None], axis=1)
-    if not np.isfinite(nodes).all():
-        raise InputError("some coordinates are NaN or infinite")
-    nodes[:, : dim + 1] = corners  # which joining may have moved by round-off
-    check_untangled(nodes)
-    return nodes if dim > 1 and is_bent(nodes, STRAIGHT).any() else nodes[:, :0]
-
-
 def check_untangled(maps: np.ndarray) -> None:
     if (tangled := tangled_cells(maps)).any():
         raise InputError(
             f"a curved cell near {place(maps[tangled][0].mean(axis=0))} is tangled: its sides "
             "cross. Mesh finer there, or in Gmsh set Mesh.HighOrderOptimize"
         )
-
-
-def straightened(source: str) -> str:
-    return (
-        f"{source} has cells of higher order that are not all simplices of one order. They are "
-        "straightened, so mesh a curved wall with triangles or tetrahedra"
-    )

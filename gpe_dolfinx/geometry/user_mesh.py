@@ -7,6 +7,7 @@ import numpy as np
 from ..runtime import parallel
 from ..runtime.compat import geometry_dofmap
 from ..runtime.errors import InputError
+from .bending import shape_of
 from .domains import (
     MAX_FIRST_CELLS,
     Cells,
@@ -19,7 +20,7 @@ from .reference import lagrange
 from .seams import place
 from .simplices import degenerate_cells, is_bent
 from .symmetry import Symmetry
-from .triangulation import STRAIGHT, Triangulation, check_untangled, straightened
+from .triangulation import STRAIGHT, Triangulation, check_untangled
 
 # DOLFINx numbers corners row by row; these are the orders that go round each face.
 _CORNERS = {
@@ -42,15 +43,39 @@ def mesh_arrays(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
 def cells_from_dolfinx(mesh: Any) -> Cells:
     """This rank's share, with maps if the cells are curved simplices. Collective."""
     dim, cells = mesh.topology.dim, straight_cells(*mesh_arrays(mesh))
-    theirs = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    theirs = _element(mesh)
     if theirs.degree == 1 or cells.simplices.shape[1] > dim + 1 or dim == 1:
         return cells
-    nodes = mesh.geometry.x[geometry_dofmap(mesh)[: len(cells.simplices)], :dim].astype(float)
-    ours = lagrange(dim, theirs.degree).nodes[:, 1:].astype(mesh.geometry.x.dtype)
-    maps = theirs.tabulate(0, ours)[0, :, :, 0] @ nodes
-    maps[:, : dim + 1] = nodes[:, : dim + 1]
+    maps = _mapped(mesh, lagrange(dim, theirs.degree).nodes[:, 1:])
+    maps[:, : dim + 1] = _nodes(mesh)[:, : dim + 1]
     is_curved = parallel.anywhere(mesh.comm, is_bent(maps, STRAIGHT))
     return cells._replace(maps=maps) if is_curved else cells
+
+
+def _element(mesh: Any) -> Any:
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def _nodes(mesh: Any) -> np.ndarray:
+    """Of this rank's own cells, with the shape (cell, node, dim)."""
+    dim = mesh.topology.dim
+    own = geometry_dofmap(mesh)[: mesh.topology.index_map(dim).size_local]
+    return mesh.geometry.x[own, :dim].astype(float)
+
+
+def _mapped(mesh: Any, points: np.ndarray) -> np.ndarray:
+    """Where points of the reference cell lie in each of this rank's own cells."""
+    points = np.ascontiguousarray(points, dtype=mesh.geometry.x.dtype)
+    return _element(mesh).tabulate(0, points)[0, :, :, 0] @ _nodes(mesh)
+
+
+def _even_nodes(mesh: Any) -> np.ndarray:
+    """As a file would list them; none if the cells are of first order."""
+    element = _element(mesh)
+    if element.degree == 1:
+        return _nodes(mesh)[:, :0]
+    shape = shape_of(mesh.topology.dim, len(element.entity_dofs[0]), element.degree)
+    return _mapped(mesh, shape.nodes) if shape else _nodes(mesh)
 
 
 class UserMesh(Domain):
@@ -87,8 +112,6 @@ class UserMesh(Domain):
             self._inspect()
         else:
             self.warnings.append("the mesh is too large to be checked for seams and overlaps")
-        if nodes.shape[1] > count > dim + 1:
-            self.warnings.append(straightened("the mesh"))
         if self.rebuilt:
             corners = self._share.vertices[self._share.simplices]
         self.bounds = checked_bounds(np.stack([low, high])[:, :dim])
@@ -104,21 +127,20 @@ class UserMesh(Domain):
     def _inspect(self) -> None:
         """Seams may run between ranks, so rank 0 looks at the whole mesh."""
         comm, dim = self.mesh.comm, self.mesh.topology.dim
-        shares = comm.gather(self._share)
+        shares = comm.gather((*self._share[:2], _even_nodes(self.mesh)))
         mended = straight_cells(np.empty((0, dim)), np.empty((0, dim + 1), dtype=np.int64))
 
         def findings() -> tuple[bool, bool, list[str]]:
             nonlocal mended
-            points, cells, maps = map(np.concatenate, zip(*shares, strict=True))
-            whole = Triangulation(points, [cells], dim, "the mesh", join=False)
-            rebuilt = cells.shape[1] > dim + 1
+            points, cells, places = map(np.concatenate, zip(*shares, strict=True))
+            rebuilt, nodes = cells.shape[1] > dim + 1, [places] if places.size else []
+            whole = Triangulation(points, [cells], dim, "the mesh", False, nodes * rebuilt)
             if whole.inner_wall is not None and whole.connected:
                 whole.warnings.append(
                     f"the mesh has a slit or an open seam near {place(whole.inner_wall)}, which is "
                     "solved as a wall"
                 )
             elif whole.inner_wall is not None:
-                nodes = maps if maps.size else None
                 whole, rebuilt = Triangulation(points, [cells], dim, "the mesh", None, nodes), True
             mended = whole.first_cells(Symmetry(dim))
             return rebuilt, whole.connected, whole.warnings

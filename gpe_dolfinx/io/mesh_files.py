@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.reference import degree_with, lagrange
-from ..geometry.triangulation import Triangulation, straightened
+from ..geometry.triangulation import Triangulation
 from ..runtime.errors import InputError
 from .msh_files import read_msh
-from .node_orders import lattice_order
 from .text import read_bytes
 from .xml_meshes import listed_files, read_vtu, read_xdmf
 
 MAX_BYTES = 1_000_000_000
+_NATIVE = (".msh", ".msh2", ".msh4", ".pvd", ".pvtu", ".vtu", ".xdmf", ".xmf")
 _CORNERS = {
     **{"line": 2, "curve": 2, "triangle": 3, "quad": 4},
     **{"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8},
@@ -73,6 +72,8 @@ def _read(path: Path) -> tuple[list[Any], int | None]:
     except (Exception, SystemExit) as error:
         detail = chatter.getvalue() if isinstance(error, SystemExit) else str(error)
         detail = " ".join(detail.split()) or "it is not in the format that its name says"
+        if suffix not in _NATIVE:
+            detail += "; save the mesh as Gmsh's .msh, XDMF or VTU"
         raise InputError(f"cannot read it: {detail.removeprefix('cannot read it: ')}") from None
 
 
@@ -97,19 +98,8 @@ def _triangulation(
         raise InputError("a cell refers to a node that does not exist")
     corners = [rows[:, : _corner_count(*kind)] for kind, rows in blocks.items()]
     higher_order = any(count > _corner_count(name, count) for name, count in blocks)
-    nodes = None
-    if higher_order and len(blocks) == 1 and corners[0].shape[1] == dim + 1:
-        [((name, count), rows)] = blocks.items()
-        if columns := lattice_order(name, dim, count):
-            element = lagrange(dim, degree_with(dim, count))  # files space their nodes evenly
-            nodes = (
-                np.linalg.inv(element.at(element.lattice / element.degree))
-                @ points[rows[:, columns]]
-            )
-    mesh = Triangulation(points, corners, dim, source, join, nodes)
-    if higher_order and nodes is None and dim > 1:
-        mesh.warnings.append(straightened(source))
-    return mesh
+    nodes = [points[rows] for rows in blocks.values()] if higher_order else []
+    return Triangulation(points, corners, dim, source, join, nodes)
 
 
 def _corner_count(cell_type: str, nodes: int) -> int:
