@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
+from scipy.special import erf
 
+import gpe_dolfinx as gpe
 from gpe_dolfinx import InputError
 from gpe_dolfinx.expressions.parser import parse, parse_number
 
@@ -126,9 +129,77 @@ def test_precedence_and_spelling(text, value):
         ("x # + y", "#"),
         ("__import__('os').getpid()", "only numbers"),
         ("x.real", "only numbers"),
+        ("np.load(x)", "unknown function"),
+        ("5 * (x > 0) & (y > 0)", "need conditions"),
     ],
     ids=lambda text: text[:16],
 )
 def test_refusals_name_the_cause(text, cause):
     with pytest.raises(InputError, match=cause):
         parse(text, 2, {"height": 1})
+
+
+X, Y = np.random.default_rng(1).uniform(-3, 3, (2, 500))
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("heaviside(x) + np.heaviside(y - y, 0.25)", (X > 0) + 0.25),
+        ("sign(x) * floor(y) + ceil(2 * x)", np.sign(X) * np.floor(Y) + np.ceil(2 * X)),
+        ("mod(x, 0.7) + y % -2", X % 0.7 + Y % -2),
+        ("erf(x) * sech(y)", erf(X) / np.cosh(Y)),
+        ("sinc(x * y)", np.sinc(X * Y)),
+        ("log10(hypot(x, y))", np.log10(np.hypot(X, Y))),
+        ("rho * sin(theta)", Y),
+        ("(x > 0) & (y > 1) | (x < -2)", (X > 0) & (Y > 1) | (X < -2)),
+        ("x > 0 && ~(y > 1)", (X > 0) & ~(Y > 1)),
+        ("1d-3 * x + 2.5D2", X / 1000 + 250),
+        ("numpy.maximum(x, math.pi * np.arctan(y))", np.maximum(X, np.pi * np.arctan(Y))),
+    ],
+    ids=lambda case: case if isinstance(case, str) else "",
+)
+def test_functions_have_numpys_values_and_ranges_that_hold_them(text, values):
+    formula, x = parse(text, 2, {}), np.array([X, Y])
+    assert formula(x) == pytest.approx(1.0 * values)
+    for reach in (0.01, 0.3, 2):
+        least, most = formula.ranges(x - reach, x + reach / 3, [formula.result])[:, 0]
+        assert ((least <= values + 1e-12) & (values - 1e-12 <= most)).all()
+
+
+def test_rho_is_the_distance_from_the_z_axis():
+    assert parse("rho", 3, {})(np.array([[3.0], [4.0], [12.0]])) == [5]
+
+
+@pytest.mark.parametrize(
+    "name", "heaviside sign floor ceil mod erf sech sinc log10 hypot rho theta np d".split()
+)
+def test_a_parameter_may_have_the_name_of_a_newer_function(name):
+    problem = gpe.Problem(gpe.box((0, 1), (0, 1)), f"{name} * floor(x + 2)", parameters={name: 3})
+    assert problem.potential(np.array([[0.5], [0.5]])) == [6]
+
+
+@pytest.mark.parametrize("text", ["phi", "sec(x)", "erfc(x)", "log2(x)", "cot(x)", "sinn(x)"])
+def test_a_hint_never_suggests_another_function(text):
+    with pytest.raises(InputError, match="choose from"):
+        parse(text, 2, {})
+
+
+@pytest.mark.parametrize(
+    "well",
+    [
+        "heaviside(x - 0.3) - heaviside(x - 0.3001)",
+        "(sign(x - 0.3) - sign(x - 0.3001)) / 2",
+        "1 - ceil(abs(x - 0.30005) - 0.00005)",
+        "floor(x + 0.7) - floor(x + 0.6999)",
+        "mod(x - 0.3001, 2) / 2 - mod(x - 0.3, 2) / 2 + 0.00005",
+        "x > 0.3 & x < 0.3001",
+    ],
+)
+def test_jumps_are_found_however_they_are_written(well):
+    """A narrow well of depth 10⁶ binds a state that never reaches the walls."""
+    depth, half_width = 1e6, 5e-5
+    k = brentq(lambda k: k * np.tan(k * half_width) - np.sqrt(2 * depth - k**2), 1, 1414.2)
+    state = gpe.ground_state(gpe.Problem(gpe.box((0, 1)), f"-{depth} * ({well})"), tol=1e-7)
+    assert state.converged
+    assert state.energy == pytest.approx(k**2 / 2 - depth, rel=2e-7)

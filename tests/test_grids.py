@@ -1,10 +1,13 @@
-"""Potentials sampled on a grid."""
+"""Potentials sampled on a grid: reading their files."""
 
+import h5py
 import numpy as np
 import pytest
-from helpers import COMM, write
+from helpers import COMM, DATA, write
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
+from scipy.io import savemat
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.io.grid_files import read_grid
@@ -101,3 +104,70 @@ def test_a_sampled_trap_has_the_traps_energy(folder, meshgrid):
 def test_unusable_arrays_name_the_cause(folder, changes, cause):
     with pytest.raises(gpe.InputError, match=cause):
         problem_with(folder, **{"x": X, "y": Y, "V": V} | changes)
+
+
+def save_hdf5(path, **arrays):
+    with h5py.File(path, "w") as file:
+        file.create_group("shot").update(arrays)
+
+
+def save_rows(path, header, number="%.17g"):
+    rows = np.column_stack([a.ravel() for a in (*np.meshgrid(X, Y, indexing="ij"), V)])
+    np.savetxt(path, rows, fmt=number, header=header, comments="")
+    path.write_text(path.read_text().replace("E", "D"))
+
+
+SPARSE = dict(zip("xy", np.meshgrid(X, Y, sparse=True), strict=True))
+WRITERS = {
+    "sparse.npz": lambda path: np.savez(path, V=V.T, **SPARSE),
+    "spare.npz": lambda path: np.savez(path, x=X, y=Y, V=V, noise=0 * V, note="3 March"),
+    "bare.npy": lambda path: np.save(path, V[::-1]),
+    "axes.mat": lambda path: savemat(path, {"x": X, "y": Y, "U": V}),
+    "struct.mat": lambda path: savemat(path, {"trap": {"x": X, "y": Y, "V": V}}),
+    "group.h5": lambda path: save_hdf5(path, x=X, y=Y, potential=V),
+    "matrix.csv": lambda path: np.savetxt(path, V[::-1], delimiter=","),
+    "height.txt": lambda path: save_rows(path, "x y z"),
+    "comsol.txt": lambda path: save_rows(path, "% Model: trap\n% x y V"),
+    "fortran.dat": lambda path: save_rows(path, "", "%24.16E"),
+    "float.tif": lambda path: Image.fromarray(V[::-1, ::-1].T.astype("f4")).save(path),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_kind_of_file_gives_the_same_grid(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    grid = read_grid(tmp_path / name, name).fitted(np.array([[-7, 7], [-5, 5]]))
+    assert grid(np.array([[-6.3, 0.4], [1.1, 4.9]])) == pytest.approx([22.265, 48.1], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "white"),
+    [("8.png", np.uint8(255)), ("16.png", np.uint16(65535)), ("1.bmp", True), ("1.tif", True)],
+)
+def test_an_image_runs_from_black_to_white_with_y_upwards(tmp_path, name, white):
+    pixels = np.zeros((6, 8), dtype=np.asarray(white).dtype)
+    pixels[:2, :3] = white  # the top left
+    Image.fromarray(pixels).save(tmp_path / name)
+    grid = read_grid(tmp_path / name, name, extent=[[0, 1], [0, 1]], scale=7)
+    assert grid(np.array([[0.1, 0.1, 0.9, 0.9], [0.9, 0.1, 0.9, 0.1]])).tolist() == [7, 0, 0, 0]
+
+
+def test_an_ambiguous_order_draws_a_notice_and_a_key_settles_it(tmp_path, caplog):
+    x, path = np.linspace(0, 1, 5), tmp_path / "square.npz"
+    np.savez(path, x=x, y=x, V=np.meshgrid(x, x)[0])
+    assert read_grid(path, "square", indexing="xy")(np.array([[0.3], [0.9]])) == pytest.approx(0.3)
+    assert not caplog.text
+    read_grid(path, "square")
+    assert 'give indexing = "xy"' in caplog.text
+
+
+def test_a_periodic_grid_may_lack_its_end_point(folder):
+    x, y = np.linspace(-7, 7, 16, endpoint=False), np.linspace(-5, 5, 12, endpoint=False)
+    problem = problem_with(folder, x=x, y=y, V=x[:, None] ** 2 / 2 + 2 * y**2)
+    assert problem.potential(np.array([[7.0], [5.0]])) == pytest.approx(74.5)
+
+
+def test_a_spreadsheets_error_is_named_on_every_rank(folder):
+    text = f'potential = {{ file = "{DATA}/grids/error_cell.csv" }}\n[domain]\nbox = [[0, 1]]'
+    with pytest.raises(gpe.InputError, match="line 2: '#DIV/0!'"):
+        gpe.read_problem(write(folder / "p.toml", text))

@@ -25,8 +25,16 @@ class Interpolant(NamedTuple):
 
 
 def nearest(axes: Axes, values: np.ndarray) -> Interpolant:
-    edges = [midpoints(axis) for axis in axes]
-    return Interpolant(lambda x: values[tuple(map(np.searchsorted, edges, x))], values)
+    counters, flat = [_counter(midpoints(axis)) for axis in axes], values.ravel()
+
+    def at(x: np.ndarray) -> np.ndarray:
+        index = counters[0](x[0])
+        for count, size, along in zip(counters[1:], values.shape[1:], x[1:], strict=True):
+            index *= size
+            index += count(along)
+        return flat.take(index)
+
+    return Interpolant(at, values)
 
 
 def linear(axes: Axes, values: np.ndarray) -> Interpolant:
@@ -43,7 +51,7 @@ def linear(axes: Axes, values: np.ndarray) -> Interpolant:
 
 def cubic(axes: Axes, values: np.ndarray) -> Interpolant:
     """The tensor-product spline with not-a-knot ends."""
-    if not all(np.ptp(np.diff(axis)) < 1e-10 * (axis[1] - axis[0]) for axis in axes):
+    if not all(map(_is_even, axes)):
         return _hermite(axes, values, lambda axis, rows: _spline(axis, rows)(axis, 1))
     from scipy.ndimage import map_coordinates
 
@@ -99,6 +107,19 @@ def midpoints(axis: np.ndarray) -> np.ndarray:
     return (axis[1:] + axis[:-1]) / 2
 
 
+def _is_even(axis: np.ndarray) -> bool:
+    return len(axis) > 1 and np.ptp(np.diff(axis)) < 1e-10 * (axis[1] - axis[0])
+
+
+def _counter(marks: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """How many of the marks lie below each x. Dividing is several times as fast as searching."""
+    if not _is_even(marks):
+        return marks.searchsorted
+    density = (len(marks) - 1) / np.ptp(marks)
+    shift = 1 - marks[0] * density
+    return lambda x: np.clip(x * density + shift, 0, len(marks)).astype(np.intp)
+
+
 def _spline(axis: np.ndarray, rows: np.ndarray) -> Any:
     from scipy.interpolate import make_interp_spline
 
@@ -135,11 +156,11 @@ def _hermite(
         pairs = np.stack([rows - rise * h[:-1], rows + rise * h[1:]], axis=1)
         values = np.moveaxis(pairs.reshape(-1, *values.shape[1:]), 0, k)
         shares.append((h[1:] / (h[1:] + h[:-1])).ravel())
-    net = np.ascontiguousarray(values)
+    net, counters = np.ascontiguousarray(values), [_counter(axis[1:-1]) for axis in axes]
     strides = [math.prod(net.shape[k + 1 :]) for k in range(net.ndim)]
 
     def block(x: np.ndarray) -> np.ndarray:
-        firsts, weights = zip(*map(_hermite_weights, axes, shares, x), strict=True)
+        firsts, weights = zip(*map(_hermite_weights, axes, counters, shares, x), strict=True)
         first = np.dot(strides, firsts)
 
         def total(k: int, offset: int) -> Any:
@@ -156,10 +177,10 @@ def _hermite(
 
 
 def _hermite_weights(
-    axis: np.ndarray, shares: np.ndarray, x: np.ndarray
+    axis: np.ndarray, count: Callable, shares: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The first of the four Bézier points that count at each x, and their weights."""
-    i = np.searchsorted(axis[1:-1], x)
+    i = count(x)
     t = np.clip((x - axis[i]) / (axis[i + 1] - axis[i]), 0, 1)
     s = 1 - t
     start, end = s * s * s, t * t * t
