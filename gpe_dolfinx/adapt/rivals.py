@@ -120,6 +120,9 @@ class Rivals:
         volumes, worst = np.bincount(box, space.volumes), np.zeros(box.max(initial=-1) + 1)
         np.maximum.at(worst, box, errors)
         mean = np.bincount(box, z * space.volumes) / volumes
+        # Where V stays above μ, z is a tail, whose errors count beside its size in a well.
+        tail = np.bincount(box, self._wavenumbers.sum(axis=1)) == 0
+        mean[tail] = np.maximum(mean[tail], length**2)
         # A level is off by about error / (size·z²), and lies 1/z above λ. If it is far off, that
         # is itself badly estimated.
         size, error = np.maximum(volumes, length**space.dim), np.bincount(box, errors)
