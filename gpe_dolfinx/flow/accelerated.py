@@ -6,10 +6,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from ..runtime import parallel
+from ..runtime.clock import overdue
 from .base import Flow, LocalSteps
 from .line import Line
 
 _RIESZ_TOLERANCE = 0.1
+_ALWAYS_SOLVED = 100_000  # unknowns
 _MOST_STEPS = 3000  # in one go
 _STEPS_PER_METRIC = 100
 _STALE_METRIC = 0.2  # the fall of E, as a share of the internal energy, that outdates a_u
@@ -135,6 +138,11 @@ class AcceleratedFlow(Flow):
             return True
         return self._assembled_at - self.energies[-1] > _STALE_METRIC * self.iterate.internal
 
+    def _gives_up(self) -> bool:
+        """Whether time is up, on a mesh so large that one more solve would take seconds."""
+        space = self.energy.space
+        return space.unknowns > _ALWAYS_SOLVED and parallel.anywhere(space.comm, overdue())
+
     def _descend(self, goal: Callable[[], float], hidden_slowness: float) -> None:
         energy, space = self.energy, self.energy.space
         widest = () if energy.functional.has_convex_density else (_CAUTIOUS_ANGLE,)
@@ -144,12 +152,15 @@ class AcceleratedFlow(Flow):
         ratios: list[float] = []
         for count in range(_MOST_STEPS + 1):
             stale, due = self._metric_is_stale(), (count + 1) % _STEPS_PER_METRIC == 0
-            if stale or (due and not energy.functional.is_linear):
+            if (stale or (due and not energy.functional.is_linear)) and not self._gives_up():
                 self.lift = self.choose_lift()
                 self.riesz.assemble(energy, self.iterate.u, self.lift)
                 self._assembled_at = self.energies[-1]
             if stale:
                 last_slope, steps, ratios = np.inf, [], []
+            if self._gives_up():
+                self.unfinished = self.iterate.internal
+                return
             residual = self.iterate.residual
             w = self.riesz.solve(-residual, _RIESZ_TOLERANCE)
             slope = -space.dot(residual, w)
