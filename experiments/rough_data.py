@@ -72,8 +72,8 @@ def main() -> None:
             start = time.process_time()
             problem = gpe.read_problem(path, MPI.COMM_SELF)
         reading = time.process_time() - start
-        tol = JOBS[name].tol or max(problem.potential.supported_tolerance, 1e-8)
-        state = gpe.ground_state(problem, tol=tol, max_seconds=120)
+        state = gpe.ground_state(problem, tol=JOBS[name].tol, max_seconds=600)
+        tol = state.record["settings"]["tol"]
         print(
             f"| {name} | {problem.potential.interpolation} | {tol:.0e} | {state.energy:.7f} "
             f"| {state.error_estimate:.1e}{'' if state.converged else ', not converged'} "

@@ -52,6 +52,7 @@ def assert_resumes(folder, ranks=1, **variables):
 
 
 @pytest.mark.parametrize(("levels", "ranks"), [(1, 1), (4, 2)])
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, levels, ranks):
     process = start(*SOLVE, tmp_path)
     wait_until(process, lambda: levels_saved(tmp_path) >= levels)
@@ -61,6 +62,7 @@ def test_a_killed_run_resumes(tmp_path, levels, ranks):
 
 
 @pytest.mark.parametrize("call", ["fsync", "replace"])
+@pytest.mark.slow
 def test_a_kill_during_a_checkpoint(tmp_path, call):
     script = f"""
 import os, sys
@@ -90,6 +92,7 @@ def test_kills_during_compilation(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_signal_ends_the_run_in_good_order(tmp_path, number):
     process = start(*SOLVE, tmp_path, "--tol", "1e-12")
     wait_until(process, lambda: levels_saved(tmp_path) >= 2)
@@ -138,6 +141,7 @@ main()
     )
 
 
+@pytest.mark.slow
 def test_a_second_job_on_a_folder_is_refused(tmp_path):
     def rival(state):
         if len(state.levels) == 1:

@@ -115,6 +115,7 @@ def test_precedence_and_spelling(text, value):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        (" ", "it is empty"),
         ("9^9^9^9", "overflows"),
         ("1" + "0" * 400, "overflows"),
         ("(" * 60 + "x" + ")" * 60, "limit of 50"),
@@ -172,7 +173,23 @@ def test_rho_is_the_distance_from_the_z_axis():
 
 
 @pytest.mark.parametrize(
-    "name", "heaviside sign floor ceil mod erf sech sinc log10 hypot rho theta np d".split()
+    "name",
+    [
+        "heaviside",
+        "sign",
+        "floor",
+        "ceil",
+        "mod",
+        "erf",
+        "sech",
+        "sinc",
+        "log10",
+        "hypot",
+        "rho",
+        "theta",
+        "np",
+        "d",
+    ],
 )
 def test_a_parameter_may_have_the_name_of_a_newer_function(name):
     problem = gpe.Problem(gpe.box((0, 1), (0, 1)), f"{name} * floor(x + 2)", parameters={name: 3})

@@ -39,20 +39,17 @@ JOBS = {
 }
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 @pytest.mark.launches
 @pytest.mark.parametrize(
     ("job", "phase", "victim"),
     [
         ("script", "flow", 1),
-        *(slow("script", phase, 0) for phase in PHASES),
-        *(slow("solve", phase, 1) for phase in PHASES),
-        slow("sweep", "flow", 1),
+        *(("script", phase, 0) for phase in PHASES),
+        *(("solve", phase, 1) for phase in PHASES),
+        ("sweep", "flow", 1),
     ],
 )
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_the_job(tmp_path, job, phase, victim):
     result = python("-c", SABOTAGE + JOBS[job], tmp_path, phase, victim, ranks=2, status=1)
     assert f"Error: sabotage in {phase}" in result.stderr
@@ -63,6 +60,7 @@ def test_an_error_on_one_rank_ends_the_job(tmp_path, job, phase, victim):
 
 
 @pytest.mark.launches
+@pytest.mark.slow
 def test_a_callback_that_fails_while_the_others_wait_in_it_ends_the_job():
     script = """
 from mpi4py import MPI

@@ -50,7 +50,8 @@ def test_a_state_outlives_the_users_communicator():
 
 @pytest.mark.launches
 @pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="others have far more communicators")
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_keeping_too_many_functions_is_a_clear_error_that_passes(ranks):
     script = """
 import gpe_dolfinx as gpe, pytest

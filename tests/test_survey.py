@@ -20,6 +20,7 @@ def cells_after_survey(dim, potential):
 
 
 @pytest.mark.parametrize(("dim", "width", "count"), [(1, 0.005, 8), (2, 0.04, 4), (3, 0.06, 2)])
+@pytest.mark.slow
 def test_a_spike_near_a_vertex_is_found_at_little_cost(dim, width, count):
     """There it pulls a least-squares fit away from the vertex, as if the vertex had seen it."""
     random = np.random.default_rng(dim)

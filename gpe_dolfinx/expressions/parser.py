@@ -84,6 +84,8 @@ def parse_number(text: str, parameters: Mapping[str, float] | None = None) -> fl
 
 
 def _syntax_tree(text: str) -> ast.expr:
+    if not text.strip():
+        raise InputError("it is empty")
     if len(text) > MAX_LENGTH:
         raise InputError(f"it is longer than the limit of {MAX_LENGTH} characters")
     if "#" in text:  # Python would drop the rest without a word

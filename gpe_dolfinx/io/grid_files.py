@@ -55,7 +55,18 @@ def _read(path: Path, name: str | None, has_extent: bool) -> _Samples:
             "its first row and column look like coordinates, not values; remove them and give "
             "extent, or save one row per point under the header x,y,V"
         )
+    if _is_numbered(numbers) or _is_numbered(numbers.T):
+        raise InputError(
+            "its first row or column just counts the others; remove it (in pandas: header=False, "
+            "index=False)"
+        )
     return _Samples(np.squeeze(numbers))
+
+
+def _is_numbered(matrix: np.ndarray) -> bool:
+    if min(matrix.shape) < 5 or matrix[0, 0] not in (0, 1):
+        return False
+    return bool((np.diff(matrix[0]) == 1).all() and np.ptp(np.diff(matrix[1])) > 1e-6)
 
 
 def _is_framed(matrix: np.ndarray) -> bool:

@@ -44,9 +44,13 @@ def read_table(text: str, source: str, value_name: str | None = None) -> Table:
                     "%s: units in the header are not converted; numbers count as given", source
                 )
             return Table(_body(lines, line, delimiter, names, columns), named=True)
-    titles = [fields for line, fields in head if line < start and not _is_comment(fields)]
+    titles = [row for row in head if row[0] < start and not _is_comment(row[1])]
     first = next((fields for line, fields in head if line == start), None)
-    if titles or first is None:
+    for row in titles:
+        if sum(bool(_NUMBER.fullmatch(field)) for field in row[1]) > 0.6 * len(row[1]):
+            _numbers([row], delimiter)  # a damaged row rather than a title, so name its bad cell
+    # Above a matrix a title does no harm, but names of columns that we do not know would.
+    if first is None or any(len(first) <= 4 or len(row) >= len(first) for _, row in titles):
         opening = delimiter.join(head[0][1]) if head else ""
         raise InputError(
             "it needs a header that names the coordinate columns x (y, z) and the potential's "
