@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from helpers import COMM, shaken_mesh
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
@@ -12,6 +13,9 @@ from scipy.special import erf
 import gpe_dolfinx as gpe
 from gpe_dolfinx import InputError
 from gpe_dolfinx.expressions.parser import parse, parse_number
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.geometry.reference import lagrange
+from gpe_dolfinx.quadrature.projection import project
 
 UNARY = {
     "-": lambda a: -a,
@@ -220,3 +224,27 @@ def test_jumps_are_found_however_they_are_written(well):
     state = gpe.ground_state(gpe.Problem(gpe.box((0, 1)), f"-{depth} * ({well})"), tol=1e-7)
     assert state.converged
     assert state.energy == pytest.approx(k**2 / 2 - depth, rel=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("dim", "seed", "tol"),
+    [*((2, seed, 1e-7) for seed in range(3)), pytest.param(3, 0, 1e-4, marks=pytest.mark.slow)],
+)
+def test_a_box_is_integrated_whole_though_its_corners_lie_between_the_samples(dim, seed, tol):
+    random = np.random.default_rng(seed)
+    low, sides = random.uniform(-0.9, 0, dim), random.uniform(0.3, 0.8, dim)
+    text = " & ".join(f"{a} < {x} < {a + s}" for x, a, s in zip("xyz", low, sides, strict=False))
+    space = Space(shaken_mesh(dim, 4 if dim == 2 else 2), 1, 1)
+    potential = gpe.Problem(gpe.box(*[(-1, 1)] * dim), text).potential
+    means = lagrange(dim, 2).mass.sum(axis=0) * math.factorial(dim)
+    integral = space.volumes @ project(potential, space, lambda: tol).values @ means
+    assert COMM.allreduce(integral) == pytest.approx(sides.prod(), abs=2**dim * tol)
+
+
+@pytest.mark.slow
+def test_a_small_square_well_has_the_same_energy_wherever_it_lies():
+    def energy(x, y):
+        well = f"-4000 * (abs(x - {x}) < 0.01) * (abs(y - {y}) < 0.01)"
+        return gpe.ground_state(gpe.Problem(gpe.box((-6, 6), (-6, 6)), well), tol=1e-5).energy
+
+    assert energy(3, 2.62) == pytest.approx(energy(0, 0), abs=0.01)

@@ -56,3 +56,11 @@ def test_a_spike_is_found_on_a_lattice_that_the_cells_do_not_resolve():
 )
 def test_wide_features_need_no_refinement(potential):
     assert parallel.total(COMM, len(cells_after_survey(2, potential))) == 32
+
+
+@pytest.mark.slow
+def test_the_edges_of_a_box_in_3d_are_not_taken_for_narrow_features():
+    well = "-40 * (abs(x - 0.13) < 0.31 & abs(y - 0.22) < 0.43 & abs(z + 0.1) < 0.37)"
+    state = gpe.ground_state(gpe.Problem(gpe.box(*[(-2, 2)] * 3), well), tol=1e-2)
+    assert state.converged and state.levels[0]["cells"] < 5000
+    assert state.energy == pytest.approx(-23.94, rel=1e-2)  # as for the same well in the middle

@@ -16,6 +16,7 @@ from ..geometry.search import lattice, zoom
 from ..geometry.simplices import points_in_cells
 from ..model.grid import Grid
 from ..model.potentials import Potential, unbounded_below
+from ..quadrature.jumps import may_hold_corners
 from ..quadrature.rules import drawn_in
 from ..runtime import parallel
 from ..runtime.clock import overdue
@@ -121,7 +122,10 @@ def _divides_space(potential: Potential, poles: np.ndarray, spokes: np.ndarray) 
 def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Flag cells in which a step of the formula, such as a Gaussian or a comparison, goes far
     beyond its values at the vertices. Interval arithmetic leads the way; a sample must confirm."""
+    # In 3D a box's edges would clip ever smaller cells along their whole length.
+    exempt = _left_to_quadrature(formula, corners) & (corners.shape[2] == 3)
     formula, hiding = formula.with_switches(), np.zeros(len(corners), dtype=bool)
+    exempt = np.pad(exempt, [(0, len(formula.steps) - len(exempt)), (0, 0)])
     sharp: list[bool] = []
     for step, degree in zip(formula.steps, formula.degrees(), strict=True):
         sharp.append(
@@ -141,6 +145,7 @@ def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray)
         margin[~np.isfinite(high - low)[:, 0] & [formula.steps[n].name != "exp" for n in steps]] = (
             np.inf
         )
+        margin[exempt[steps]] = np.inf
         floor, ceiling = least - margin, most + margin
 
         cells, pieces = np.arange(len(corners)), corners
@@ -159,6 +164,14 @@ def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray)
             kept = np.flatnonzero(open_)[:: 1 + open_.sum() * len(steps) // _MOST_PIECES]
             cells, pieces = np.repeat(cells[kept], 2), _bisected(pieces[kept])
     return hiding
+
+
+def _left_to_quadrature(formula: Formula, corners: np.ndarray) -> np.ndarray:
+    """Flags, of shape (step, cell), on what is made of jumps in the cells where jumps meet."""
+    after_jump: list[bool] = []
+    for step in formula.steps:
+        after_jump.append(any(after_jump[k] or k in formula.switches for k in step.arguments))
+    return np.outer(after_jump, may_hold_corners(formula.switch_values, corners))
 
 
 def _bisected(simplices: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..runtime.errors import InputError
 from .operations import OPERATIONS, Operation, Range
 
 MAX_STEPS = 5000
+_JUMPING = ("<", "<=", "==", "sign", "floor", "ceil")
 
 
 class Step(NamedTuple):
@@ -147,6 +149,23 @@ class Formula:
             if name in ("min", "max", "abs")
         ]
         return Formula([*self.steps, Step("number"), *switches], zero + len(switches), self.grids)
+
+    @cached_property
+    def switches(self) -> list[int]:
+        """The steps that make jumps out of smooth arguments, each along a surface of its own."""
+        flat: list[bool] = []  # whether a step is constant between its jumps
+        found = []
+        for n, (name, arguments, _) in enumerate(self.steps):
+            flat.append(name != "coordinate" and all(flat[k] for k in arguments))
+            if name in _JUMPING and not flat[n]:
+                flat[n] = True
+                found.append(n)
+        return found
+
+    def switch_values(self, x: np.ndarray) -> np.ndarray:
+        """Of shape (switch, ...)."""
+        values = self.values(x, self.switches) if self.switches else []
+        return np.reshape(values, (len(values), *x.shape[1:]))
 
     def frozen(self, levels: Sequence[float]) -> "Formula":
         """The formula with each grid replaced by a number."""

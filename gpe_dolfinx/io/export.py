@@ -71,7 +71,7 @@ def _matlab(path: Path, arrays: Arrays) -> None:
 def _hdf5(path: Path, arrays: Arrays) -> None:
     import h5py  # type: ignore[import-untyped, unused-ignore]
 
-    with h5py.File(path, "w") as file:
+    with open(path, "w+b") as raw, h5py.File(raw, "w") as file:
         file.update(arrays)
 
 

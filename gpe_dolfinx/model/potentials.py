@@ -65,6 +65,12 @@ class Potential:
         formula = self.formula.frozen(levels) if self.formula else parse("0", self.dim, {})
         return Potential(formula, self.description, self.dim)
 
+    def switches(self, x: np.ndarray) -> np.ndarray:
+        """Its formula's comparisons and steps, of shape (switch, ...), at points (dim, ...)."""
+        if isinstance(self.function, Formula):
+            return self.function.switch_values(x)
+        return np.empty((0, *x.shape[1:]))
+
     def sample(self, x: np.ndarray) -> np.ndarray:
         """V at points of shape (dim, ...); NaN where it is undefined or complex."""
         if x.size == 0:

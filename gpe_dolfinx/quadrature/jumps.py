@@ -68,6 +68,26 @@ def _bisect(
     return low + width / 2
 
 
+def may_hold_corners(switches: Function, corners: np.ndarray) -> np.ndarray:
+    """Flag the cells in which two or more `switches` jump; these give shape (switch, ...).
+
+    Where jumps meet, the tip of a region can lie between all of a cell's samples. Each jump by
+    itself goes right across the cell, so it shows.
+    """
+    values = switches(points_in_cells(corners, lattice(corners.shape[2], 3)))
+    return (values != values[..., :1]).any(axis=2).sum(axis=0) > 1
+
+
+def blend(switches: Function) -> Function:
+    """A function that jumps wherever any of them does."""
+
+    def blended(x: np.ndarray) -> np.ndarray:
+        values = np.nan_to_num(switches(x))
+        return np.tensordot(np.sqrt(np.pi + np.arange(len(values))), values, 1)
+
+    return blended
+
+
 def most_crossing_edges(function: Function, corners: np.ndarray) -> np.ndarray:
     """For each cell the two ends of the edge that is most nearly normal to the function's jumps.
 

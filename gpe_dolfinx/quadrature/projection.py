@@ -5,7 +5,7 @@ cell, as far as the projection's integrals are; and no form depends on the poten
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
@@ -21,6 +21,7 @@ from ..model.potentials import Potential
 from ..runtime import parallel
 from .charts import Chart
 from .data import project_data
+from .jumps import Function, blend, may_hold_corners
 from .poles import integrate_barriers
 from .rules import NestedRule, OutOfTime, drawn_in
 from .tensor import Projection, blocks, one_panel, tensor_rule
@@ -109,6 +110,9 @@ class _Charted(Potential):
     def formula(self) -> None:
         return None
 
+    def switches(self, x: np.ndarray) -> np.ndarray:
+        return super().switches(self.chart(x))
+
     def sample(self, x: np.ndarray) -> np.ndarray:
         return super().sample(self.chart(x))
 
@@ -126,6 +130,14 @@ def _interpolated(potential: Potential, corners: np.ndarray, degree: int) -> Pro
     return Projection(values, lowest, error, roughness)
 
 
+def _cornered(potential: Potential, corners: np.ndarray) -> np.ndarray:
+    flags = np.zeros(len(corners), dtype=bool)
+    if len(corners) and len(potential.switches(corners[0].T)) > 1:
+        for block in blocks(len(corners), 20):
+            flags[block] = may_hold_corners(potential.switches, drawn_in(corners[block]))
+    return flags
+
+
 def _improve(result: Projection, potential: Potential, work: Patchwork) -> None:
     """Integrate adaptively where one panel was not enough. What error is left stays on record."""
     dim, degree, tolerance = potential.dim, work.degree, work.tolerance()
@@ -134,6 +146,15 @@ def _improve(result: Projection, potential: Potential, work: Patchwork) -> None:
     with parallel.together(work.comm):
         rough = np.flatnonzero(result.error > tolerance)
         barriers = integrate_barriers(result, potential, work.corners, rough, degree)
+        cornered = _cornered(potential, work.corners)
+        result.error[cornered] = np.maximum(result.error, 2 * tolerance)[cornered]
+
+    def batches(cells: np.ndarray) -> Iterator[tuple[np.ndarray, Function | None]]:
+        for guided, guide in ((False, None), (True, blend(potential.switches))):
+            alike = cells[cornered[cells] == guided]
+            for block in blocks(len(alike), len(rule.from_moments) // 8 + 1):
+                yield alike[block], guide
+
     for attempt, panels in enumerate(_PANELS[dim]):
         rough = np.flatnonzero((result.error > tolerance) & ~barriers)
         cost = parallel.total(work.comm, len(rough)) * (panels * len(rule.line.nodes)) ** dim
@@ -145,10 +166,11 @@ def _improve(result: Projection, potential: Potential, work: Patchwork) -> None:
         ):
             return
         with parallel.together(work.comm), suppress(OutOfTime):
-            for block in blocks(len(rough), len(rule.from_moments) // 8 + 1):
-                cells = rough[block]
+            for cells, guide in batches(rough):
                 corners = drawn_in(work.corners[cells])
-                nested = NestedRule(potential, potential.sample, corners, degree, rule.line, panels)
+                nested = NestedRule(
+                    potential, potential.sample, corners, degree, rule.line, panels, guide
+                )
                 moments, errors = nested.integrate(tolerance[cells] * volume)
                 nodes = lagrange(dim, degree).node_orders[nested.orders]
                 result.values[cells[:, None], nodes] = moments @ rule.from_moments

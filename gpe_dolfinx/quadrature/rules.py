@@ -15,6 +15,7 @@ from ..geometry.reference import vertex_orders
 from ..runtime.clock import overdue
 from .jumps import PRECISION, Function, find_jumps, most_crossing_edges
 
+_GUIDED_ROUNDS = 5  # of cutting panels in two
 _INSET = PRECISION  # of the sentinels
 _BLOCK = 400_000  # numbers in the largest array
 
@@ -119,9 +120,11 @@ class NestedRule:
         degree: int,
         rule: LineRule,
         panels: int,
+        guide: Function | None = None,
     ) -> None:
-        """`probe` is `function` without its checks: a search may land right on a singularity."""
-        self._function, self._probe = function, probe
+        """`probe` is `function` without its checks: a search may land right on a singularity.
+        Every line is cut at the jumps of `guide`, whether or not `function` shows any."""
+        self._function, self._probe, self._guide = function, probe, guide
         self.orders, self._poles = _frames(probe, corners)
         corners = np.take_along_axis(
             corners, vertex_orders(corners.shape[2])[self.orders, :, None], 1
@@ -151,11 +154,17 @@ class NestedRule:
         """Their lines, starts and ends. On outer axes, looking for kinks costs far less than a
         panel that fails. A flat jump makes two at most."""
         line, start, end = np.arange(len(cells)), np.zeros(len(cells)), np.ones(len(cells))
-        for _ in range(2 if len(outer) < self._dim - 1 else 0):
-            cut = self._jumps(cells[line], outer[:, line], start, end)
-            found = ~np.isnan(cut)
-            line, start = np.append(line, line[found]), np.append(start, cut[found])
-            end = np.append(np.fmin(cut, end), end[found])
+        fresh, rounds = line, 2 if len(outer) < self._dim - 1 else 0
+        for _ in range(_GUIDED_ROUNDS if self._guide else rounds):
+            if not len(fresh):
+                break
+            on, probe = line[fresh], self._guide or self._probe
+            cut = self._jumps(probe, cells[on], outer[:, on], start[fresh], end[fresh])
+            split, cut = fresh[~np.isnan(cut)], cut[~np.isnan(cut)]
+            fresh = np.append(split, len(line) + np.arange(len(split)))
+            line, start = np.append(line, line[split]), np.append(start, cut)
+            end = np.append(end, end[split])
+            end[split] = cut
         return line, start, end
 
     def _lines(
@@ -185,7 +194,7 @@ class NestedRule:
             np.add.at(moments, line[~split], values[~split])
             np.add.at(errors, line[~split], (own_error + inner_error)[~split])
             line, start, end = line[split], start[split], end[split]
-            cut = self._jumps(cells[line], outer[:, line], start, end)
+            cut = self._jumps(self._probe, cells[line], outer[:, line], start, end)
             cut = np.where(np.isnan(cut), (start + end) / 2, cut)
             line, start, end = np.tile(line, 2), np.append(start, cut), np.append(cut, end)
         return moments, errors
@@ -248,7 +257,12 @@ class NestedRule:
         return values
 
     def _jumps(
-        self, cells: np.ndarray, outer: np.ndarray, start: np.ndarray, end: np.ndarray
+        self,
+        probe: Function,
+        cells: np.ndarray,
+        outer: np.ndarray,
+        start: np.ndarray,
+        end: np.ndarray,
     ) -> np.ndarray:
         """Where panels should be split, or NaN. An inner integral has a kink where a jump meets
         its ends, so on an outer axis the search runs along the edges of the inner cube."""
@@ -257,5 +271,5 @@ class NestedRule:
             edge = [1 - _INSET if k == ones else _INSET for k in range(remaining)]
             k = np.flatnonzero(np.isnan(places))
             line = self._line(cells[k], outer[:, k], edge)
-            places[k] = find_jumps(self._probe, *line, start[k], end[k])
+            places[k] = find_jumps(probe, *line, start[k], end[k])
         return places
