@@ -168,9 +168,7 @@ def test_a_run_that_stops_short_says_why(options, reason):
 
 
 def test_refinement_that_gains_nothing_is_stagnation(monkeypatch):
-    monkeypatch.setattr(
-        "gpe_dolfinx.solver.loop.refine", lambda mesh, _, values, *rest: (mesh, values)
-    )
+    monkeypatch.setattr("gpe_dolfinx.solver.plan.Plan.carry_out", lambda plan, space, u: (space, u))
     state = gpe.ground_state(gpe.read_problem("harmonic1d"), degree=1)
     assert (state.converged, state.stop_reason) == (False, "stagnation")
 

@@ -22,6 +22,7 @@ class CellData:
     maps: np.ndarray
     curved: np.ndarray
     open_facets: np.ndarray
+    rough: np.ndarray
     source: np.ndarray | None = None
 
 
@@ -49,6 +50,7 @@ def own_cells_and_halo(
         space.mesh.maps,
         space.mesh.curved.view(np.uint8),
         space.open_facets.view(np.uint8),
+        energy.rough,
         source,
     )
     arrays = {f.name: array for f in fields(own) if (array := getattr(own, f.name)) is not None}

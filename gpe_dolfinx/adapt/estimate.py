@@ -12,9 +12,9 @@ from ..fem.space import Space, nodal_peaks
 from ..model.density import diff
 from ..runtime import parallel
 
-# The true error is about this multiple of the decays' sum, by dimension and for degree 1 or more:
+# The true error is about this multiple of the decays' sum, by dimension and then degree:
 # patches overlap, which counts some of it twice, but each sees only one level of refinement.
-_CALIBRATION = {1: (4 / 3, 1.1), 2: (0.8, 0.85), 3: (1.6, 1.3)}
+_CALIBRATION = {1: (4 / 3, 1.1), 2: (0.8, 0.85), 3: (1.6, 1.3, 1.3, 1.1)}
 
 
 @dataclass
@@ -45,7 +45,7 @@ def estimate_error(
         quadrature += _rule_errors(energy, iterate.u)
     if (space.dim, space.degree) == (1, 1):
         unresolved += _odd_errors(energy, iterate)
-    discretisation = _CALIBRATION[space.dim][space.degree > 1] * decays + unresolved
+    discretisation = _CALIBRATION[space.dim][: space.degree][-1] * decays + unresolved
     # Local steps fail only if V_h swings far below V, and then the cell must be refined.
     unknown = iterate.internal * iterate.cell_mass.sum(axis=1)
     discretisation, quadrature = (

@@ -5,6 +5,7 @@ short cut a tight tolerance would need twenty levels, each solved in full to mov
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,44 +20,50 @@ _SLOWEST_SMOOTH_RATE = 0.1  # by which refining shrinks that error if u is smoot
 _DEEPEST = 8
 
 
+class Peak(NamedTuple):
+    """Of the cells around a vertex."""
+
+    error: float
+    volume: float
+
+
 class Grading:
     """Watches, from level to level, the vertices at which the error gathers."""
 
     def __init__(self) -> None:
-        self._before: dict[Point, tuple[float, int]] = {}  # the error, and how often we refined
+        self._before: dict[Point, Peak] = {}
 
     def depths(self, space: Space, indicators: np.ndarray, goal: float) -> dict[Point, int]:
         """Singular vertices, and how many more refinements than one they deserve. Collective."""
         if space.degree < 3:  # at low degree the error is spread anyway
             return {}
-        before, self._before = self._before, {}
-        peaks = _peaks(space, indicators)
-        for point, error in peaks.items():
-            depth = 1
-            if point in before:
-                rate = (error / before[point][0]) ** (1 / before[point][1])
-                if _SLOWEST_SMOOTH_RATE < rate < 0.8:
-                    depth = math.ceil(math.log(goal / len(peaks) / 2 / error) / math.log(rate))
-            self._before[point] = (error, int(np.clip(depth, 1, _DEEPEST)))
-        return {point: depth - 1 for point, (_, depth) in self._before.items() if depth > 1}
+        before, self._before = self._before, _peaks(space, indicators)
+        depths, allowed = {}, goal / 2 / max(len(self._before), 1)
+        for point in before.keys() & self._before.keys():
+            old, new = before[point], self._before[point]
+            halvings = math.log2(old.volume / new.volume) / space.dim
+            rate = (new.error / old.error) ** (1 / halvings) if halvings > 0.5 else 1.0
+            if _SLOWEST_SMOOTH_RATE < rate < 0.8:
+                depth = math.ceil(math.log(allowed / new.error) / math.log(rate))
+                depths[point] = min(depth, _DEEPEST) - 1
+        return {point: depth for point, depth in depths.items() if depth > 0}
 
 
-def _peaks(space: Space, indicators: np.ndarray) -> dict[Point, float]:
+def _peaks(space: Space, indicators: np.ndarray) -> dict[Point, Peak]:
     """The vertices whose cells hold much of the error, and more than their neighbours' do."""
-    vertices = space.dofs[:, : space.dim + 1]
-    shares = np.broadcast_to(indicators[:, None, None], (*vertices.shape, 1))
-    errors, outdone = space.sum_at(vertices, shares)[:, 0][vertices], space.zeros()
+    vertices, outdone = space.dofs[:, : space.dim + 1], space.zeros()
+    errors, volumes = (
+        space.sum_at(vertices, np.broadcast_to(own[:, None, None], (*vertices.shape, 1)))[
+            vertices, 0
+        ]
+        for own in (indicators, space.volumes)
+    )
     outdone[vertices[errors < errors.max(axis=1, keepdims=True)]] = 1
     peak = space.add_up(outdone)[:, 0][vertices] == 0
     peak &= errors > _LEAST_SHARE * parallel.total(space.comm, indicators)
-    found = dict(
-        zip(
-            map(tuple, space.mesh.straight_corners()[peak].tolist()),
-            errors[peak].tolist(),
-            strict=True,
-        )
-    )
-    return {point: error for part in space.comm.allgather(found) for point, error in part.items()}
+    points = map(tuple, space.mesh.straight_corners()[peak].tolist())
+    found = dict(zip(points, map(Peak, errors[peak].tolist(), volumes[peak].tolist()), strict=True))
+    return {point: peak for part in space.comm.allgather(found) for point, peak in part.items()}
 
 
 def refine_towards(

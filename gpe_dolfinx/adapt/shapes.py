@@ -39,7 +39,9 @@ def subdivide(cell: Sequence[int], centre: Sequence[int]) -> list[Ends]:
 
 
 @cache
-def _piece_tables(dim: int, degree: int, map_degree: int) -> tuple[list[Ends], list[np.ndarray]]:
+def _piece_tables(
+    dim: int, degree: int, exactness: int, map_degree: int
+) -> tuple[list[Ends], list[np.ndarray]]:
     """The kinds of piece, and the fields of `Shape` that depend on no more than these."""
     cell, element = range(dim + 1), lagrange(dim, degree)
     centres = [cell, range(dim)] if dim < 3 else [range(2)]  # as a patch's cells see its centre
@@ -49,7 +51,7 @@ def _piece_tables(dim: int, degree: int, map_degree: int) -> tuple[list[Ends], l
         vertex_orders(dim),
         *(lagrange(dim, p).node_orders for p in (degree, 2 * degree, map_degree or 1)),
         np.array([element.at(element.nodes @ piece) for piece in corners]),
-        np.array([sampling(dim, degree, map_degree, piece) for piece in corners]),
+        np.array([sampling(dim, degree, exactness, map_degree, piece) for piece in corners]),
     ]
 
 
@@ -58,6 +60,7 @@ def patch_shape(
     members: tuple[Cell, ...],
     open_facets: tuple[tuple[int, int], ...],
     degree: int,
+    exactness: int,
     map_degree: int,
 ) -> Struct:
     """`Shape` in patches.c. The centre is the first cell, or its first edge in 3D. Every member
@@ -65,7 +68,7 @@ def patch_shape(
     dim = len(members[0]) - 1
     centre = members[0][:2] if dim == 3 else members[0]
     element = lagrange(dim, degree)
-    kinds, shared_tables = _piece_tables(dim, degree, map_degree)
+    kinds, shared_tables = _piece_tables(dim, degree, exactness, map_degree)
     opened = [set(members[m]) - {members[m][opposite]} for m, opposite in open_facets]
     pieces = [(m, ends) for m, cell in enumerate(members) for ends in subdivide(cell, centre)]
     # A corner is named by the labels that it lies between, which neighbours agree on.

@@ -25,8 +25,10 @@ from .cell_data import CellData, own_cells_and_halo
 from .shapes import subdivide
 
 
-def local_steps(energy: Energy, iterate: Iterate, lift: np.ndarray) -> np.ndarray:
-    """ΔE(κ) and its first-order prediction for each cell κ, as two rows. Collective."""
+def local_steps(
+    energy: Energy, iterate: Iterate, lift: np.ndarray, quick: bool = False
+) -> np.ndarray:
+    """As `batched.local_steps`, but always with the full quadrature rule."""
     space = energy.space
     compiled = forms(energy.functional, space.degree, space.mesh.map_degree)
     compiler.root_first(space.comm, lambda: (compiled.metric, compiled.derivative, compiled.mass))
@@ -43,7 +45,7 @@ def local_steps(energy: Energy, iterate: Iterate, lift: np.ndarray) -> np.ndarra
                 patch = _Patch(energy, submesh.straight_corners(), data, cells, centre)
                 decay = patch.step(iterate, metric_norms, curvature)
             decays[:, credited] += decay[:, None] / len(credited)
-    return decays[:, : space.cell_count]
+    return decays[[int(quick), 1], : space.cell_count]
 
 
 def _patches(

@@ -13,6 +13,7 @@ from .operations import OPERATIONS, Operation, Range
 
 MAX_STEPS = 5000
 _JUMPING = ("<", "<=", "==", "sign", "floor", "ceil")
+_ANALYTIC = ("number", "coordinate", *"+-*/^", "sqrt", "exp", "sin", "cos", "tanh", "cosh", "sech")
 
 
 class Step(NamedTuple):
@@ -99,6 +100,11 @@ class Formula:
         self.steps = steps[: result + 1]
         self.result, self.grids = result, grids
         self._last_use = {k: n for n, step in enumerate(self.steps) for k in step.arguments}
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether it is sure to have no jumps or kinks, but at single points."""
+        return all(step.name in _ANALYTIC for step in self.steps)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.values(x, [self.result])[0]

@@ -1,9 +1,9 @@
 """The energy on one mesh, by the kernels that are compiled from its UFL statement."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,9 @@ from .kernels.printer import density_header
 from .kernels.tables import field_at_points, rule, tables, whole_cell_sampling
 from .space import Space
 
+QUICK_DEGREE = 4  # from which cells are resolved well enough for the short cuts
+_SMOOTH = 1e-2  # a field's misfit in a cell, beside its variation there
+_NEGLIGIBLE = 1e-5  # the same, beside the cell's kinetic energy
 _ROUND_OFF = 2e-14  # of the energy's parts
 _MASS_STEP = 1e-3  # of the difference quotient in `curvature`
 
@@ -76,12 +79,18 @@ class Pass(NamedTuple):
     cell_mass: np.ndarray
 
 
-def kernels(space: Space, functional: Functional) -> Library:
-    """Collective."""
+def exactness(degree: int, quick: bool) -> int:
+    """Of the rule for a quartic in u; or of the short one, which will do for a metric or an
+    indicator where the fields are smooth."""
+    return 2 * degree + 2 if quick else 4 * degree
+
+
+def kernels(space: Space, functional: Functional, file: str, exactness: int) -> Library:
+    """One of the C files, with a quadrature rule of this degree. Collective."""
     dim, degree, element = space.dim, space.degree, space.element
     return library(
         space.comm,
-        ("cells.c", "patches.c"),
+        (file,),
         _header(functional),
         DIM=dim,
         NS=functional.species,
@@ -94,7 +103,7 @@ def kernels(space: Space, functional: Functional) -> Library:
         NI=element.interior,
         NW=math.comb(2 * degree + dim, dim),
         NG=math.comb(degree - 1 + dim, dim),
-        NQ=len(rule(dim, 4 * degree)[1]),
+        NQ=len(rule(dim, exactness)[1]),
         NX=space.mesh.maps.shape[1],
         AT_POINTS=int(functional.needs_gradients_at_points),
         WEIGHTED=int(functional.symmetry.axial),
@@ -116,6 +125,7 @@ class Energy:
     Args:
         fields: The projections of the functional's fields, which begin with each species' V.
         linear: Leave out the local densities.
+        quick: Integrate by the short rule.
 
     Attributes:
         lowest: For each cell and species, a floor such that a_u is coercive with V less that.
@@ -128,9 +138,12 @@ class Energy:
         functional: Functional,
         fields: Sequence[ProjectedPotential],
         linear: bool = False,
+        quick: bool = False,
     ) -> None:
         self.space, self.functional, self.fields = space, functional, fields
-        self.kernels, self.masses = kernels(space, functional), np.array(functional.masses)
+        self._exactness = exactness(space.degree, quick)
+        self.kernels = kernels(space, functional, "cells.c", self._exactness)
+        self.masses = np.array(functional.masses)
         self.potentials = fields[: functional.species]
         floors = [self._lowest(V) for V in self.potentials]
         self.lowest = np.column_stack(floors)
@@ -139,28 +152,50 @@ class Energy:
         )
         values = [field.values[:, None] for field in fields]
         self.field_values = np.concatenate(values, axis=1) if values[1:] else values[0]
-        numbers = functional.gas.numbers | {functional.switch: float(not linear)}
-        self.model = Struct(
-            tables(space.dim, space.degree), np.array([*numbers.values()]), functional.diffusion
-        )
+        self._numbers = functional.gas.numbers | {functional.switch: float(not linear)}
         self._cells = self._prepared()
+
+    @cached_property
+    def rough(self) -> np.ndarray:
+        """Flags on the cells in which a field is far from a polynomial."""
+        space, rough = self.space, np.zeros(self.space.cell_count, dtype=bool)
+        for field in (field for field in self.fields if field.roughness.any() or field.error.any()):
+            misfit = np.sqrt(field.roughness) + field.error
+            is_felt = misfit * space.volumes ** (2 / space.dim) > _NEGLIGIBLE
+            rough |= is_felt & (misfit > _SMOOTH * np.ptp(field.values, axis=1))
+        return rough
+
+    @cached_property
+    def _quick(self) -> "Energy":
+        return Energy(self.space, self.functional, self.fields, quick=True)
+
+    def for_metric(self) -> "Energy":
+        """With the short rule, if that pays and is safe."""
+        pays = self.space.dim == 3 and self.space.degree >= QUICK_DEGREE
+        return self._quick if pays and not parallel.anywhere(self.space.comm, self.rough) else self
+
+    def model(self, exactness: int) -> Struct:
+        """`Model` in simplex.h, for a quadrature rule of this degree."""
+        reference = tables(self.space.dim, self.space.degree, exactness)
+        return Struct(reference, np.array([*self._numbers.values()]), self.functional.diffusion)
 
     def _lowest(self, potential: ProjectedPotential) -> np.ndarray:
         """V's least sample will do, and so will V_h's, which is finite at a pole."""
         if not potential.roughness.any():
             return potential.lowest
-        projected = potential.values @ field_at_points(self.space.dim, self.space.degree).T
+        dim, degree = self.space.dim, self.space.degree
+        projected = potential.values @ field_at_points(dim, degree, 4 * degree).T
         poles = potential.lowest < projected.min(axis=1) - np.ptp(projected, axis=1)
         return np.where(poles, projected.min(axis=1), potential.lowest)
 
     def _prepared(self) -> Struct:
         """`Cells` in cells.c."""
         space, lanes = self.space, self.kernels.call("lane_count")
-        dim, points = space.dim, len(rule(space.dim, 4 * space.degree)[1])
+        dim, points = space.dim, len(rule(space.dim, self._exactness)[1])
         bent = np.pad(space.mesh.curved, (0, -space.cell_count % lanes)).reshape(-1, lanes)
         bent = bent.any(axis=1) if space.mesh.map_degree else bent[:, 0]
         cells = Struct(
-            self.model,
+            self.model(self._exactness),
             space.corners,
             space.dofs,
             space.cell_count,
@@ -168,7 +203,7 @@ class Energy:
             aligned(int(bent.sum()), dim + dim**2 + 1, points, lanes),
             np.where(bent, np.cumsum(bent) - 1, -1).astype(np.int32),
         )
-        sampling = whole_cell_sampling(dim, space.degree, space.mesh.map_degree)
+        sampling = whole_cell_sampling(dim, space.degree, self._exactness, space.mesh.map_degree)
         self.kernels.call("prepare", cells, sampling, self.field_values, space.mesh.maps)
         return cells
 
@@ -273,6 +308,19 @@ class Energy:
         matrices = np.empty((end - start, size, size))
         self.kernels.call("metric", self._cells, u, lift, species, start, end, matrices)
         return matrices
+
+    def unassembled_metric(
+        self, u: np.ndarray, lift: np.ndarray, species: int
+    ) -> tuple[Callable[[np.ndarray, np.ndarray], object], np.ndarray, np.ndarray]:
+        """This rank's cells' share of a_u: a function that adds a_u(v, ·) to its second argument,
+        the diagonal, and the cells' matrices for P1."""
+        space, lanes = self.space, self.kernels.call("lane_count")
+        points = len(rule(space.dim, self._exactness)[1])
+        weights = aligned(-(-space.cell_count // lanes), points, lanes)
+        diagonal, linear = np.zeros(len(u)), np.empty((space.cell_count, *[space.dim + 1] * 2))
+        self.kernels.call("weigh_metric", self._cells, u, lift, species, weights, diagonal, linear)
+        apply = partial(self.kernels.call, "apply_metric", self._cells, species, weights)
+        return apply, diagonal, linear
 
     def metric_norms(self, iterate: Iterate, lift: np.ndarray) -> np.ndarray:
         """a_u(u, u) for each norm, with V raised by `lift`."""

@@ -1,12 +1,13 @@
-"""One species' matrix of a_u, as PETSc gets it.
+"""One species' a_u as PETSc gets it: as a matrix, or as a function that applies it.
 
-Boundary nodes are left out, and the nodes inside cells are eliminated cell by cell. The real and
-imaginary parts of a function share the one real matrix.
+Boundary nodes are left out. The real and imaginary parts of a function share the one real matrix.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
@@ -14,73 +15,43 @@ from ..runtime import parallel
 from ..runtime.errors import InputError
 from .energy import Energy
 from .kernels.bridge import mesh_kernels
-from .space import Space
+from .space import Space, added_up
 
 _BLOCK = 200_000  # matrix entries at a time
 
+SolveRows = Callable[[np.ndarray], np.ndarray]
 
-class MetricMatrix:
-    """Its methods are collective. Whoever creates it must destroy `petsc`.
+
+class _Rows:
+    """A row for each of the cells' first `width` nodes. Its methods are collective.
 
     Attributes:
         nodes: The node of each of this rank's rows.
-        width: How many of a cell's nodes are not eliminated; they come first.
+        petsc: The matrix, which whoever creates it must `close`.
+        coarse: The matrix for P1, unless PETSc can work that out.
     """
 
-    def __init__(self, space: Space, species: int) -> None:
-        self._space, self._species, interior = space, species, space.element.interior
-        self._kernels = mesh_kernels(space.comm, space.dim)
-        self.width = space.element.size - interior
-        self._dofs = np.ascontiguousarray(space.dofs[:, : self.width])
+    petsc: Any
+    coarse: "MetricMatrix | None" = None
+
+    def __init__(self, space: Space, species: int, width: int) -> None:
+        self._space, self._species, self.width = space, species, width
+        self._dofs = np.ascontiguousarray(space.dofs[:, :width])
         self._numbers, owned = space.number(self._dofs)
-        kept = np.flatnonzero(self._numbers >= 0)  # owned nodes come before ghosts
-        self.nodes, self.size = kept[:owned], int(parallel.total(space.comm, owned))
-        local = np.full(len(self._numbers), -1, dtype=np.int32)
-        local[kept] = np.arange(len(kept))
-        self._rows = local.take(self._dofs)
-        self._starts, self._columns, self._places = self._pattern(len(kept))
-        self.petsc = self._allocate(kept)
-        self._inverse = np.empty((space.cell_count, interior, interior))
-        self._extension = np.empty((space.cell_count, interior, self.width))
+        self._kept = np.flatnonzero(self._numbers >= 0)  # owned nodes come before ghosts
+        self.nodes, self.size = self._kept[:owned], int(parallel.total(space.comm, owned))
 
-    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray) -> None:
-        space, n, values = self._space, self.width, np.zeros(len(self._columns))
-        step = 8 * max(1, _BLOCK // space.element.size**2 // 8)
-        for start in range(0, space.cell_count, step):
-            block = slice(start, min(start + step, space.cell_count))
-            A = energy.metric_matrices(u, lift, self._species, block.start, block.stop)
-            if space.element.interior:
-                self._inverse[block] = np.linalg.inv(A[:, n:, n:])
-                self._extension[block] = -self._inverse[block] @ A[:, n:, :n]
-                A = A[:, :n, :n] + A[:, :n, n:] @ self._extension[block]
-            rows, places = self._rows[block], self._places[block]
-            self._kernels.call("add_matrices", len(A), n, rows, A, places, self._starts, values)
-        if self.petsc.assembled:
-            self.petsc.zeroEntries()
-        starts, columns = (
-            a.astype(PETSc.IntType, copy=False) for a in (self._starts, self._columns)
-        )
-        self.petsc.setValuesLocalIJV(
-            starts, columns, values, True, np.arange(len(starts) - 1, dtype=starts.dtype)
-        )
-        self.petsc.assemble()
-
-    def solve(
-        self, f: np.ndarray, columns: slice, solve_rows: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """Solve a_u(w, ·) = f for some columns of f, given a solver for this matrix."""
-        space, inside, f = self._space, self._space.dofs[:, self.width :], f[:, columns]
-        if inside.shape[1]:
-            f_inside = f[inside]
-            shares = self._extension.transpose(0, 2, 1) @ f_inside
-            f = f + space.sum_at(self._dofs, shares)[:, : f.shape[1]]
-        w = space.zeros()
+    def solve(self, f: np.ndarray, solve_rows: SolveRows) -> np.ndarray:
+        """Solve a_u(w, ·) = f for each column of f, given a solver for the rows."""
+        w = self._space.zeros()
         for c in range(f.shape[1] if self.size else 0):
             w[:, c][self.nodes] = solve_rows(f[:, c][self.nodes])
-        w = space.update_ghosts(w)[:, : f.shape[1]]
-        if inside.shape[1]:
-            w[inside] = self._inverse @ f_inside + self._extension @ w[self._dofs]
-        return w
+        return self._space.update_ghosts(w)[:, : f.shape[1]]
+
+    def close(self) -> None:
+        self.petsc.destroy()
+        if self.coarse:
+            self.coarse.close()
 
     def linear_embedding(self) -> Any:
         """A new PETSc matrix that maps P1 functions to these rows."""
@@ -98,6 +69,90 @@ class MetricMatrix:
             matrix.setValuesRCV(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType), weights)
         matrix.assemble()
         return matrix
+
+
+class MetricOperator(_Rows):
+    """No entries are stored. At a high degree in 3D that is the faster way, and the leaner."""
+
+    def __init__(self, space: Space, species: int) -> None:
+        super().__init__(space, species, space.element.size)
+        self.coarse = MetricMatrix(space, species, linear=True)
+        self._v, self._image = space.scalar_vector(), space.scalar_vector()
+        sizes = ((len(self.nodes), self.size),) * 2
+        self.petsc = PETSc.Mat().createPython(sizes, self, comm=space.comm)
+        self.petsc.setUp()
+
+    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray) -> None:
+        assert self.coarse
+        self._apply, self._image.array[:], linear = energy.unassembled_metric(
+            u, lift, self._species
+        )
+        self._diagonal = added_up(self._image)[self.nodes]
+        self.coarse.fill(lambda start, end: linear[start:end])
+        self.petsc.assemble()
+
+    def mult(self, _: Any, v: Any, image: Any) -> None:
+        """PETSc calls this, and the next."""
+        self._v.array[self.nodes], self._image.array[:] = v.array_r, 0
+        self._v.scatter_forward()
+        self._apply(self._v.array, self._image.array)
+        self._image.scatter_reverse(dolfinx.la.InsertMode.add)
+        self._image.array.take(self.nodes, out=image.array_w)
+
+    def getDiagonal(self, _: Any, diagonal: Any) -> None:
+        diagonal.array_w[:] = self._diagonal
+
+
+class MetricMatrix(_Rows):
+    """The nodes inside cells are eliminated cell by cell. If `linear`, it is for P1."""
+
+    def __init__(self, space: Space, species: int, linear: bool = False) -> None:
+        interior = 0 if linear else space.element.interior
+        super().__init__(space, species, space.dim + 1 if linear else space.element.size - interior)
+        self._kernels, kept = mesh_kernels(space.comm, space.dim), self._kept
+        local = np.full(len(self._numbers), -1, dtype=np.int32)
+        local[kept] = np.arange(len(kept))
+        self._rows = local.take(self._dofs)
+        self._starts, self._columns, self._places = self._pattern(len(kept))
+        self.petsc = self._allocate(kept)
+        self._inverse = np.empty((space.cell_count, interior, interior))
+        self._extension = np.empty((space.cell_count, interior, self.width))
+
+    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray) -> None:
+        self.fill(partial(energy.metric_matrices, u, lift, self._species))
+
+    def fill(self, cell_matrices: Callable[[int, int], np.ndarray]) -> None:
+        """From the matrices of ranges of cells."""
+        space, n, values = self._space, self.width, np.zeros(len(self._columns))
+        step = 8 * max(1, _BLOCK // space.element.size**2 // 8)
+        for start in range(0, space.cell_count, step):
+            block = slice(start, min(start + step, space.cell_count))
+            A = cell_matrices(block.start, block.stop)
+            if A.shape[1] > n:
+                self._inverse[block] = np.linalg.inv(A[:, n:, n:])
+                self._extension[block] = -self._inverse[block] @ A[:, n:, :n]
+                A = A[:, :n, :n] + A[:, :n, n:] @ self._extension[block]
+            rows, places = self._rows[block], self._places[block]
+            self._kernels.call("add_matrices", len(A), n, rows, A, places, self._starts, values)
+        if self.petsc.assembled:
+            self.petsc.zeroEntries()
+        starts, columns = (
+            a.astype(PETSc.IntType, copy=False) for a in (self._starts, self._columns)
+        )
+        self.petsc.setValuesLocalIJV(
+            starts, columns, values, True, np.arange(len(starts) - 1, dtype=starts.dtype)
+        )
+        self.petsc.assemble()
+
+    def solve(self, f: np.ndarray, solve_rows: SolveRows) -> np.ndarray:
+        space, inside = self._space, self._space.dofs[:, self.width :]
+        if not inside.shape[1]:
+            return super().solve(f, solve_rows)
+        f_inside = f[inside]
+        shares = self._extension.transpose(0, 2, 1) @ f_inside
+        w = super().solve(f + space.sum_at(self._dofs, shares)[:, : f.shape[1]], solve_rows)
+        w[inside] = self._inverse @ f_inside + self._extension @ w[self._dofs]
+        return w
 
     def _pattern(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows' starts, their columns, and where along them the cells' entries belong."""

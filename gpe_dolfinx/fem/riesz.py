@@ -10,10 +10,16 @@ from petsc4py import PETSc
 from ..runtime import compat, parallel
 from ..runtime.errors import InputError, SolverError
 from .energy import Energy
-from .matrix import MetricMatrix
+from .matrix import MetricMatrix, MetricOperator
 from .space import Space
 
 _PREFIX = "gpe_riesz_"
+_LEAST_UNASSEMBLED_DEGREE = 3  # in 3D
+_JACOBI_BESIDE_P1 = {
+    "pc_mg_type": "additive",
+    "mg_levels_ksp_type": "preonly",
+    "mg_levels_pc_type": "jacobi",
+}
 _AMG_OPTIONS = {
     "hypre": {
         "pc_hypre_type": "boomeramg",
@@ -78,11 +84,12 @@ class RieszSolver:
         for block in self._blocks:
             block.assemble(energy, u, lift, renew)
 
-    def solve(self, f: np.ndarray, tolerance: float) -> np.ndarray:
-        """w, to the relative `tolerance` in the norm of a_u, for an assembled functional f."""
+    def solve(self, f: np.ndarray, tolerance: float, hasty: bool = False) -> np.ndarray:
+        """w, to the relative `tolerance` in the norm of a_u, for an assembled functional f. If
+        `hasty`, one full cycle of our multigrid will do instead."""
         width = f.shape[1] // len(self._blocks)
         parts = [
-            block.solve(f, slice(j * width, (j + 1) * width), tolerance)
+            block.solve(f[:, j * width : (j + 1) * width], tolerance, hasty)
             for j, block in enumerate(self._blocks)
         ]
         return np.hstack(parts) if parts[1:] else parts[0]
@@ -93,8 +100,11 @@ class _Block:
 
     def __init__(self, space: Space, species: int, user_options: dict[str, str]) -> None:
         self.space, self.iterations, self._user_options = space, 0, user_options
-        self._matrix = MetricMatrix(space, species)
-        self._objects = [self._matrix.petsc, *self._matrix.petsc.createVecs()]
+        # The user's options may need the matrix's entries.
+        unassembled = space.dim == 3 and space.degree >= _LEAST_UNASSEMBLED_DEGREE
+        kind = MetricOperator if unassembled and not user_options else MetricMatrix
+        self._matrix = kind(space, species)
+        self._objects = list(self._matrix.petsc.createVecs())
         self._ksp: Any = None
         self.ignored: list[str] = []
         self.preconditioner = user_options.get("pc_type", multigrid_name())
@@ -102,9 +112,10 @@ class _Block:
     def close(self) -> None:
         if not self._objects:
             return
-        del self._matrix
         while self._objects:
             self._objects.pop().destroy()
+        self._matrix.close()
+        del self._matrix
         PETSc.garbage_cleanup(self.space.comm)
 
     def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray, renew: bool) -> None:
@@ -115,10 +126,12 @@ class _Block:
         elif self._matrix.size:
             self._set_up()
 
-    def solve(self, f: np.ndarray, columns: slice, tolerance: float) -> np.ndarray:
+    def solve(self, f: np.ndarray, tolerance: float, hasty: bool) -> np.ndarray:
+        if hasty and not (self._user_options or self._matrix.coarse):
+            return self._matrix.solve(f, self._cycle)
         if self._ksp and "ksp_rtol" not in self._user_options:
             self._ksp.setTolerances(rtol=tolerance)
-        return self._matrix.solve(f, columns, self._solve_rows)
+        return self._matrix.solve(f, self._solve_rows)
 
     def _set_up(self) -> None:
         ksp = self._ksp = PETSc.KSP().create(self.space.comm)
@@ -160,16 +173,25 @@ class _Block:
         # Smooth on the whole space, and leave its P1 part to AMG.
         self._objects.append(embedding := self._matrix.linear_embedding())
         if not embedding.getSize()[1]:
-            return options | amg
+            return options | {"pc_type": "jacobi"}
         pc = self._ksp.getPC()
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, embedding)
         coarse = {f"mg_coarse_{name}": value for name, value in amg.items()}
-        return options | smoother | coarse | {"pc_mg_galerkin": "both"}
+        if self._matrix.coarse is None:
+            return options | smoother | coarse | {"pc_mg_galerkin": "both"}
+        pc.getMGCoarseSolve().setOperators(self._matrix.coarse.petsc)
+        return options | _JACOBI_BESIDE_P1 | coarse
+
+    def _cycle(self, f: np.ndarray) -> np.ndarray:
+        solution, right = self._objects[:2]
+        right.array[:], self.iterations = f, max(self.iterations, 1)
+        self._ksp.getPC().apply(right, solution)
+        return solution.array_r
 
     def _solve_rows(self, f: np.ndarray) -> np.ndarray:
-        ksp, (matrix, solution, right) = self._ksp, self._objects[:3]
+        ksp, matrix, (solution, right) = self._ksp, self._matrix.petsc, self._objects[:2]
         right.array[:] = f
         try:
             ksp.solve(right, solution)

@@ -119,6 +119,9 @@ class Space:
     def zeros(self) -> np.ndarray:
         return np.zeros((self.owned + self._nodes.num_ghosts, self.components))
 
+    def scalar_vector(self) -> dolfinx.la.Vector:
+        return dolfinx.la.vector(self._nodes)
+
     def add_up(self, u: np.ndarray) -> np.ndarray:
         """Sum the ranks' contributions to shared nodes, in place."""
         if self.comm.size > 1:

@@ -11,8 +11,7 @@ from ..fem.energy import Energy, Iterate
 from ..fem.riesz import RieszSolver
 from .line import Trial
 
-# From the energy, the iterate and a lift to each cell's decay and its first-order prediction.
-LocalSteps = Callable[[Energy, Iterate, np.ndarray], np.ndarray]
+LocalSteps = Callable[[Energy, Iterate, np.ndarray, bool], np.ndarray]  # as adapt/batched.py has it
 
 
 @dataclass(frozen=True)
@@ -21,13 +20,13 @@ class Controls:
 
     Attributes:
         must_stop: Asked before each step, with the energies so far; true when time is up.
-        expected_error: About what the mesh will leave, if that is known.
+        to_beat: The lowest energy that another start has reached.
     """
 
     tol: float
     gamma: float
     must_stop: Callable[[list[float]], bool] = lambda energies: False
-    expected_error: float | None = None
+    to_beat: float = np.inf
 
 
 class Flow(ABC):
@@ -81,6 +80,10 @@ class Flow(ABC):
     @abstractmethod
     def indicators(self, local_steps: LocalSteps) -> np.ndarray:
         """The energy that refining each cell would gain; NaN where the local step failed."""
+
+    def creep(self, discretisation: float) -> bool:
+        """Go on, now that the mesh's error is known. Returns whether it did."""
+        return False
 
     def allows_stop(self) -> bool:
         """A condition for ending the run, beyond the error estimate."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..fem.energy import Energy, Iterate
 
-_RIGHT_ANGLE = math.pi / 2 - 1e-6
+RIGHT_ANGLE = math.pi / 2 - 1e-6
 _MOST_TRIALS = 12
 _FLAT_ENOUGH = (0.03, 0.2)  # the slope beside the first one: at the first trial, and at later ones
 _GROWTH = 5  # of the step, at most, from one trial to the next
@@ -52,7 +52,7 @@ class Line:
     def at_angle(self, angle: float) -> Trial:
         return self.at(math.tan(angle) / self._length)
 
-    def first_minimum(self, step: float, widest: float = _RIGHT_ANGLE) -> tuple[Trial, bool]:
+    def first_minimum(self, step: float, widest: float = RIGHT_ANGLE) -> tuple[Trial, bool]:
         """The nearest minimum downhill, sought from a guess at the step; and whether the slopes
         were consistent, which they are not if they are round-off."""
         low, high, best = self.start, None, self.start
@@ -74,7 +74,7 @@ class Line:
 
     def scan(self, narrowest: float) -> Trial:
         """The best of steps of all sizes down to the angle `narrowest`, even past a hill."""
-        best, angle = self.start, math.copysign(_RIGHT_ANGLE, self.start.slope)
+        best, angle = self.start, math.copysign(RIGHT_ANGLE, self.start.slope)
         while abs(angle) > narrowest:
             trial = self.at_angle(angle)
             if 0 < best.decay > trial.decay:

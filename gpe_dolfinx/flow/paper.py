@@ -29,7 +29,7 @@ class PaperFlow(Flow):
 
     def indicators(self, local_steps: LocalSteps) -> np.ndarray:
         """ΔE(κ), equation (18)."""
-        return np.maximum(local_steps(self.energy, self.iterate, self.lift)[0], 0)
+        return np.maximum(local_steps(self.energy, self.iterate, self.lift, False)[0], 0)
 
     def relax(self) -> None:
         """The γ rule."""

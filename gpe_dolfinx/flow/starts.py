@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from functools import partial
 
 import numpy as np
 
@@ -10,12 +9,12 @@ from ..fem.space import Space
 from ..model.cloud import Blob, bound_blobs
 from ..model.functional import Functional
 from ..runtime import parallel
-from .guesses import Guess, centre_of, fermi_cloud, ripple
+from .guesses import centre_of, fermi_cloud, ripple
+from .lattices import FOLLOWING, vortex_factor
 
 _WITH_VORTICES = 8
 _LUMPS = 4
 _CANDIDATES = 100  # places at which a lump is tried, on each rank
-FOLLOWING = 0.9  # the share of the rotation that a vortex lattice has, roughly
 
 
 def default_count(functional: Functional) -> int:
@@ -25,14 +24,9 @@ def default_count(functional: Functional) -> int:
     return max(count, _WITH_VORTICES if functional.is_complex else 2)
 
 
-def seeded_start(functional: Functional, seed: int, number: int, count: int) -> Guess:
-    """Start `number` of `count`."""
-    return partial(_start, functional, seed, number, count)
-
-
-def _start(functional: Functional, seed: int, number: int, count: int, space: Space) -> np.ndarray:
+def seeded_start(functional: Functional, seed: int, number: int, space: Space) -> np.ndarray:
     random, omega = np.random.default_rng([seed, number]), functional.vorticity
-    cloud = fermi_cloud(functional, space, FOLLOWING if number > 1 else 0.0)
+    cloud = fermi_cloud(functional, space, FOLLOWING)
     u, arrangements = cloud.amplitude, _arrangements(functional)
     lumps = _LUMPS * _attracts(functional)
     kind = number % max(lumps + len(arrangements), 1)
@@ -41,27 +35,8 @@ def _start(functional: Functional, seed: int, number: int, count: int, space: Sp
     elif arrangements:
         u = u * _apart(functional, space, u, *arrangements[kind - lumps])
     if omega:
-        # The first has no vortex and the second has one. The others have up to nearly as many as
-        # rigid rotation of the whole cloud would need.
-        share = 0.2 + 0.65 * (number - 2 + random.uniform()) / max(count - 2, 1)
-        vortices = number if number < 2 else max(2, round(share * abs(omega) * cloud.area / np.pi))
-        spacing = np.sqrt(min(2.2 * np.pi / abs(omega) / np.sqrt(3), cloud.area / max(vortices, 1)))
-        x, core = space.node_coordinates()[:2], min(1 / cloud.depth, spacing**2 / 8)
-        z = [1, 1j] @ (x - centre_of(space, u)[:2, None])
-        for site in spacing * _lattice_sites(vortices, random):
-            offset = z - site if omega > 0 else (z - site).conj()
-            u = u * (offset / np.sqrt(np.abs(offset) ** 2 + core))[:, None]
+        u = u * vortex_factor(space, cloud, omega, number, random)[:, None]
     return u * ripple(space, random)
-
-
-def _lattice_sites(count: int, random: np.random.Generator) -> np.ndarray:
-    """A compact, slightly shaken piece of the triangular lattice with unit spacing."""
-    steps = np.arange(-(reach := int(np.sqrt(count)) + 2), reach + 1)
-    sites = (steps[:, None] + np.exp(1j * np.pi / 3) * steps).ravel()
-    sites = sites + 0.04 * (random.normal(size=(len(sites), 2)) @ [1, 1j])
-    middle = 0.4 * np.exp(1j * np.pi / 6) if count in (3, 4, 5, 10, 11, 12) else 0
-    chosen = sites[np.argsort(np.abs(sites - middle))[:count]]
-    return (chosen - chosen.sum() / max(count, 1)) * np.exp(2j * np.pi * random.uniform())
 
 
 def _attracts(functional: Functional) -> bool:

@@ -51,6 +51,8 @@ class _Curved(Domain):
 class Ball(_Curved):
     """A disc, an ellipse, a ball or an ellipsoid."""
 
+    is_convex = True
+
     def __init__(self, dim: int, radius: Any) -> None:
         self._name = "disc" if dim == 2 else "ball"
         axes = [radius] * dim if np.isscalar(radius) else as_list(self._name, radius)
@@ -103,6 +105,8 @@ class Annulus(_Curved):
 
 
 class Cylinder(_Curved):
+    is_convex = True
+
     def __init__(self, radius: Any, length: Any) -> None:
         self.radius = positive_number("the radius of the cylinder", radius)
         self.length = positive_number("the length of the cylinder", length)

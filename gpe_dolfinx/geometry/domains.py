@@ -50,7 +50,7 @@ class Domain(ABC):
 
     bounds: np.ndarray  # (dim, 2)
     mirrors: tuple[int, ...] = ()
-    is_round = False
+    is_round = is_convex = False
     connected = True
     warnings: Sequence[str] = ()
 
@@ -123,6 +123,8 @@ def default_cells(sides: np.ndarray) -> list[int]:
 
 
 class Box(Domain):
+    is_convex = True
+
     def __init__(self, intervals: Any, cells: int | Sequence[int] | None = None) -> None:
         ends = as_pairs("the box", intervals)
         if not 1 <= len(ends) <= 3:
@@ -171,6 +173,8 @@ def box(*intervals: Sequence[float], cells: int | Sequence[int] | None = None) -
 
 class FreeSpace(Domain):
     """The solver meshes a box in it, which it fits to the cloud."""
+
+    is_convex = True
 
     def __init__(self, dim: Any) -> None:
         if (dim := whole_number("the dimension of free space", dim, 1)) > 3:

@@ -17,7 +17,8 @@ from .symmetries import on_mesh
 _SAMPLES = {1: 256, 2: 40, 3: 14}  # along each axis of a box
 _MOST_BOXES = 300  # that the search for wells follows
 _FARTHEST_TAIL = 30  # in sizes of the cloud; the walls move further if they have to
-_LEAST_STRETCH = 3  # the proportions from which it pays
+_LEAST_STRETCH = 1.7  # from which it pays
+_MOST_STRETCH = 16
 
 
 class Extent(NamedTuple):
@@ -96,7 +97,9 @@ def stretch_for(functional: Functional, extents: list[Extent]) -> tuple[float, .
             bends = np.abs(np.add(V[: len(sizes)], V[len(sizes) : -1]) - 2 * V[-1]).max(axis=1)
             smooth = extent.spacing / np.sqrt(bends)
             lengths.append(np.fmin(sizes / sizes.min(), smooth / smooth.min()))
-    ratios = np.min(lengths, axis=0)
+    # Less than the cloud's proportions: its edge is thinner, and the local steps underrate the
+    # error along very long cells.
+    ratios = np.minimum(np.sqrt(np.min(lengths, axis=0)), _MOST_STRETCH)
     return (
         tuple((2.0 ** np.log2(ratios).round()).tolist()) if ratios.max() >= _LEAST_STRETCH else None
     )

@@ -110,6 +110,18 @@ class Functional(Density):
         """Whether no species' density lowers another's mean field, or its own."""
         return bool((self._curvatures(sum(self.local))[0] >= 0).all())
 
+    @cached_property
+    def is_harmonic(self) -> bool:
+        """Whether this is one repulsive species in a V that is a convex quadratic, and no more."""
+        V, *more = self.gas.fields.values()
+        if more or self.others or V.polynomial_degree > 2 or not self.is_convex:
+            return False
+        a = np.eye(V.dim)[:, :, None] + 0 * np.eye(V.dim)[:, None]
+        b = a.transpose(0, 2, 1)
+        hessian = V.sample(a + b) - V.sample(a) - V.sample(b) + V.sample(0 * a)
+        varies = any(self.uses(e, self.gas.coordinates) for e in self.local)
+        return bool(np.linalg.eigvalsh(hessian)[0] >= 0) and not varies
+
     def _curvatures(self, density: Any) -> tuple[np.ndarray, np.ndarray, bool]:
         """Bounds on its Hessian by the densities; and whether all entries are the same."""
         n, bounds = self.gas.n, self.bounds

@@ -24,7 +24,7 @@ from .data import project_data
 from .jumps import Function, blend, may_hold_corners
 from .poles import integrate_barriers
 from .rules import NestedRule, OutOfTime, drawn_in
-from .tensor import Projection, blocks, one_panel, tensor_rule
+from .tensor import Projection, blocks, fitted_in_3d, one_panel, tensor_rule
 
 _PANELS = {1: (4001,), 2: (9, 41, 161), 3: (5, 13, 41)}  # on a line, in ever costlier attempts
 _BUDGET = 3e9  # evaluations that an attempt after the first may need at worst
@@ -94,8 +94,11 @@ def _project(potential: Potential, work: Patchwork) -> Projection:
         potential = _Charted(potential.function, potential.description, potential.dim, chart=chart)
     is_exact = potential.polynomial_degree <= degree
     with parallel.together(comm):
-        result = (_interpolated if is_exact else one_panel)(potential, corners, degree)
-    if not is_exact:
+        result = _interpolated(potential, corners, degree) if is_exact else None
+    if result is None:
+        wanted = tolerance()
+        with parallel.together(comm):
+            result = _first_attempt(potential, corners, degree, wanted)
         _improve(result, potential, work)
     return result
 
@@ -136,6 +139,19 @@ def _cornered(potential: Potential, corners: np.ndarray) -> np.ndarray:
         for block in blocks(len(corners), 20):
             flags[block] = may_hold_corners(potential.switches, drawn_in(corners[block]))
     return flags
+
+
+def _first_attempt(
+    potential: Potential, corners: np.ndarray, degree: int, tolerance: np.ndarray
+) -> Projection:
+    formula = potential.formula
+    if potential.dim < 3 or degree < 6 or not (formula and formula.is_analytic):
+        return one_panel(potential, corners, degree)
+    result = fitted_in_3d(potential, corners, degree)
+    rough = np.flatnonzero(result.error > tolerance)
+    for name, better in vars(one_panel(potential, corners[rough], degree)).items():
+        getattr(result, name)[rough] = better
+    return result
 
 
 def _improve(result: Projection, potential: Potential, work: Patchwork) -> None:

@@ -4,15 +4,17 @@ import math
 from dataclasses import dataclass
 from functools import cache, reduce
 
+import basix
 import numpy as np
 
-from ..geometry.reference import lagrange
+from ..geometry.reference import barycentric, lagrange
 from ..geometry.simplices import points_in_cells
 from ..runtime.clock import overdue
 from .jumps import Function
 from .rules import collapse, drawn_in, legendre_at, line_rule
 
 _BLOCK = 50_000  # points at a time, to stay in the cache
+_SENTINEL_WEIGHT = 0.002
 
 
 @dataclass
@@ -94,3 +96,30 @@ def one_panel(function: Function, corners: np.ndarray, degree: int) -> Projectio
 def blocks(count: int, width: int) -> list[slice]:
     step = max(1, _BLOCK // width)
     return [slice(first, first + step) for first in range(0, count, step)]
+
+
+@cache
+def _compact_rule(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Points in a tetrahedron with sentinels on its edges; weights for the mean misfit; and the
+    matrices from samples to nodal values, and back."""
+    element, sentinels = lagrange(3, degree), lagrange(3, 2).nodes
+    points, weights = basix.make_quadrature(element.cell, 15, basix.QuadratureType.xiao_gimbutas)
+    basis = element.at(points := np.vstack([barycentric(points), sentinels]))
+    fitted = np.append(weights, np.zeros(len(sentinels)))
+    fit = np.linalg.solve(basis.T * fitted @ basis, basis.T * fitted).T
+    return points, np.append(6 * weights, np.full(len(sentinels), _SENTINEL_WEIGHT)), fit, basis.T
+
+
+def fitted_in_3d(function: Function, corners: np.ndarray, degree: int) -> Projection:
+    """As `one_panel` from a quarter of the samples, for a function without jumps."""
+    points, weights, fit, basis = _compact_rule(degree)
+    result = Projection(np.empty((len(corners), len(basis))), *np.zeros((3, len(corners))))
+    for block in blocks(len(corners), len(points)):
+        samples = function(points_in_cells(drawn_in(corners[block]), points))
+        result.lowest[block] = lowest = samples.min(axis=1)
+        samples = samples - lowest[:, None]
+        misfit = np.abs(samples - (values := samples @ fit) @ basis)
+        result.values[block] = values + lowest[:, None]
+        result.error[block] = np.maximum(misfit @ weights - 1e-14 * np.abs(lowest), 0)
+        result.roughness[block] = misfit**2 @ weights
+    return result

@@ -11,13 +11,13 @@ from ..adapt.survey import surveyed
 from ..fem.meshes import Frame, Mesh, first_mesh
 from ..fem.space import Space, nodal_peaks
 from ..flow.guesses import fermi_cloud
-from ..flow.starts import FOLLOWING
+from ..flow.lattices import FOLLOWING
 from ..geometry.domains import Box, Domain, default_cells
 from ..model.extent import extent_in, free_box, stretch_for
 from ..runtime import parallel
 from .task import Task
 
-_NODES_PER_CORE = {2: 0.8, 3: 1.2}  # their spacing, in healing lengths
+_NODE_SPACING = {2: 1.0, 3: 1.7}  # times the wavenumber in a vortex lattice
 
 
 def fitted_mesh(task: Task) -> Mesh:
@@ -84,7 +84,9 @@ def _fit_for_vortices(task: Task, mesh: Mesh) -> Mesh:
             cloud = fermi_cloud(task.functional, space, FOLLOWING)
             spacing = (space.volumes * math.factorial(space.dim)) ** (1 / space.dim) / space.degree
             inside = nodal_peaks(space, cloud.amplitude) > 0.1
-            coarse = inside & (spacing > _NODES_PER_CORE[space.dim] / math.sqrt(cloud.depth))
+            speeds = task.functional.vorticity * space.corners.mean(axis=1)[:, :2]
+            wavenumbers = np.sqrt(cloud.depth + (speeds**2).sum(axis=1) / 2)
+            coarse = inside & (spacing * wavenumbers > _NODE_SPACING[space.dim])
         if space.unknowns > task.settings.max_dofs / 8 or not parallel.anywhere(space.comm, coarse):
             return mesh
-        mesh = refine_mesh(mesh, coarse)
+        mesh = refine_mesh(mesh, coarse, gently=True)

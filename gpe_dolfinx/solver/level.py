@@ -44,6 +44,7 @@ class Level:
     target: float  # the tolerance as an energy
     converged: bool
     collapsed: bool
+    has_crept: bool  # whether the flow took many steps between local minima
     doubtful: np.ndarray | None  # flags on cells that may hide a lower state, if that is known
     preconditioner: str
     ignored_options: list[str]  # of the user's for PETSc
@@ -71,17 +72,20 @@ def solve_level(
         riesz = RieszSolver(space, task.functional.species, settings.petsc)
     with parallel.closing(space.comm, riesz.close):
         with clock.phase("flow"):
-            controls = Controls(
-                settings.tol, settings.gamma, must_stop, expected if history else None
-            )
+            controls = Controls(settings.tol, settings.gamma, must_stop, task.to_beat)
             flow = task.method.flow(energy, _first(energy, u), riesz, controls, energies)
             flow.relax()
             _check_density(energy, flow.iterate.u)
             if not flow.allows_stop():  # so nothing more is solved: make room for the indicators
                 riesz.close()
         estimate, converged, doubtful = _estimate(task, flow), False, None
+        with clock.phase("flow"):
+            has_crept = not has_collapsed(energy, flow.iterate) and flow.creep(estimate.reducible)
+        if has_crept:
+            estimate = _estimate(task, flow)
         if (
             _meets_tolerance(flow, estimate, estimate.total - estimate.iteration)
+            and not task.is_beaten(flow.energies[-1], estimate.total)
             and not flow.must_stop()
         ):
             estimate, doubtful = _verify(task, flow, estimate)
@@ -95,6 +99,7 @@ def solve_level(
         flow.target,
         converged and not collapsed,
         collapsed,
+        has_crept,
         doubtful,
         riesz.preconditioner,
         riesz.ignored,
@@ -183,15 +188,16 @@ def _verify(task: Task, flow: Flow, estimate: Estimate) -> tuple[Estimate, np.nd
     the cells that may hide a lower state, or None if the search was inconclusive."""
     polisher: AcceleratedFlow = flow.polisher()
     estimated_at, doubtful = flow.gain, None
+    least = max(estimate.round_off, 0 if task.functional.is_convex else 1.5 * flow.target)
     for _ in range(_MOST_ROUNDS):
         with task.clock.phase("verification"):
-            polisher.polish(_POLISH * max(estimate.discretisation, estimate.round_off))
+            polisher.polish(_POLISH * max(estimate.discretisation, least))
         if flow.gain - estimated_at > _STALE_INDICATORS * estimate.discretisation:
             estimate, estimated_at = _estimate(task, flow), flow.gain
-            if polisher.unfinished > 4 * _POLISH * estimate.discretisation:
+            if polisher.unfinished > 4 * _POLISH * max(estimate.discretisation, least):
                 continue
         with task.clock.phase("verification"):
-            moved, doubtful = _seek_rivals(polisher)
+            moved, doubtful = _seek_rivals(task, polisher)
             if not moved:
                 break
     estimate.iteration = polisher.unfinished
@@ -206,10 +212,12 @@ def _verify(task: Task, flow: Flow, estimate: Estimate) -> tuple[Estimate, np.nd
     return estimate, doubtful
 
 
-def _seek_rivals(flow: AcceleratedFlow) -> tuple[bool, np.ndarray | None]:
+def _seek_rivals(task: Task, flow: AcceleratedFlow) -> tuple[bool, np.ndarray | None]:
     """Whether the flow moved on to a lower state; and if not, the doubtful cells."""
     nowhere = np.zeros(flow.energy.space.cell_count, dtype=bool)
     if flow.energy.functional.coupling is None:  # so there is no test but the other starts
+        return False, nowhere
+    if task.functional.is_harmonic and task.problem.domain.is_convex:  # so there is one well
         return False, nowhere
     rivals = Rivals(flow.energy, flow.iterate, slack=_RIVAL_SLACK * flow.target)
     if not rivals.possible():

@@ -2,20 +2,13 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
-from ..adapt.grading import Grading, refine_towards
-from ..adapt.marking import Marks
-from ..adapt.refinement import refine
-from ..fem.space import Space
-from ..runtime import parallel
+from ..adapt.grading import Grading
 from .history import History
-from .level import Level, resolution, solve_level
+from .level import Level, solve_level
 from .origins import Origin, in_a_wider_box
+from .plan import plan_refinement
 from .stopping import obstacle, stop_reason
 from .task import Task
-
-_AIM = 0.6  # of the tolerance: the last refinement must leave room for the other errors
 
 
 def adaptive_flow(
@@ -39,37 +32,12 @@ def adaptive_flow(
             return level, history, reason
 
         with clock.phase("marking"):  # line 12: Algorithm 1
-            marks = _mark(task, level)
-            grades = task.method.fits_meshes and task.settings.refinement == "adaptive"
-            depths = (
-                grading.depths(space, level.estimate.indicators, _goal(level)) if grades else {}
-            )
-        if reason := obstacle(space, marks.cells, clock, clock.working_seconds - began):
+            plan = plan_refinement(task, level, grading)
+        if reason := obstacle(space, plan, clock, clock.working_seconds - began):
             return level, history, reason
 
-        began = clock.working_seconds
+        began, u = clock.working_seconds, level.iterate.u
+        del level
         with clock.phase("refinement"):  # lines 13 and 14
-            mesh, values = space.mesh, space.cell_values(level.iterate.u)
-            del level, space, u
-            mesh, values = refine(mesh, marks.cells, values, marks.gently)
-            mesh, values = refine_towards(mesh, depths, values)
-        with clock.phase("space"):
-            space = Space(mesh, task.settings.degree, values.shape[2])
-            u, energies = space.from_cell_values(values), None
-            del values
-
-
-def _goal(level: Level) -> float:
-    """The estimate that the last refinement aims at."""
-    reachable = max(level.target, level.estimate.round_off / 2)
-    return _AIM * min(reachable, resolution(level.iterate))
-
-
-def _mark(task: Task, level: Level) -> Marks:
-    space, estimate = level.space, level.estimate
-    if task.settings.refinement == "uniform":
-        return Marks(np.full(space.cell_count, True))
-    doubtful = level.doubtful if estimate.reducible <= level.target else None
-    if doubtful is not None and parallel.anywhere(space.comm, doubtful):
-        return Marks(doubtful)
-    return task.method.mark(space, estimate, task.settings.theta, _goal(level))
+            space, u = plan.carry_out(space, u)
+            energies = None

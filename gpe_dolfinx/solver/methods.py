@@ -1,4 +1,4 @@
-"""A method is one object: its first guess, its flow, its marking and its defaults."""
+"""A method is one object: its first guess, its flow, its way with meshes and its defaults."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt.estimate import Estimate
-from ..adapt.marking import Marks, by_share, towards_goal
 from ..fem.space import Space
 from ..flow import guesses
 from ..flow.accelerated import AcceleratedFlow
@@ -22,12 +20,11 @@ class Method:
     flow: Its steps, its indicators, and its rules for leaving a mesh and for stopping.
     defaults: Its options, from the mesh's dimension and the degree if that is given.
     fits_meshes: Whether it may stretch the first mesh, take over an earlier state's, and refine
-        several times at once towards a singularity.
+        several times at once: towards a singularity, and to land on the tolerance.
     """
 
     guess: Callable[[Functional, Space], np.ndarray]
     flow: type[Flow]
-    mark: Callable[[Space, Estimate, float, float], Marks]
     defaults: Callable[[int, int | None], dict[str, Any]]
     symmetry: str
     fits_meshes: bool
@@ -50,8 +47,8 @@ def _accelerated_defaults(dim: int, degree: int | None) -> dict[str, Any]:
 
 
 METHODS = {
-    "paper": Method(guesses.constant, PaperFlow, by_share, _paper_defaults, "none", False),
+    "paper": Method(guesses.constant, PaperFlow, _paper_defaults, "none", False),
     "accelerated": Method(
-        guesses.thomas_fermi, AcceleratedFlow, towards_goal, _accelerated_defaults, "auto", True
+        guesses.thomas_fermi, AcceleratedFlow, _accelerated_defaults, "auto", True
     ),
 }

@@ -116,7 +116,7 @@ def fresh_origins(task: Task, initial: Any) -> list[Origin]:
     mesh, fits = fitted_mesh(task), task.is_in_free_space or not functional.has_convex_density
     ours: list[Guess] = [partial(task.method.guess, functional)] * seeded
     if not functional.is_convex:
-        ours = [starts.seeded_start(functional, settings.seed, k, seeded) for k in range(seeded)]
+        ours = [partial(starts.seeded_start, functional, settings.seed, k) for k in range(seeded)]
     return [
         origin or Origin(mesh, as_guess(task, start), fits=fits)
         for origin, start in zip(theirs, given, strict=True)

@@ -1,6 +1,7 @@
 """Where the energy has local minima: following each start until it is clear whether it leads."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +21,6 @@ from .task import Task
 logger = logging.getLogger(__name__)
 
 _RANKING_TOL = {1: 1e-8, 2: 1e-5, 3: 1e-4}  # minima closer than this count as equally low
-_DOUBT = 5  # estimates by which a start must trail to have lost
 _SMALL_MESH = 200_000  # unknowns that one rank may take on alone
 _STARTS_PER_TURN = 4  # that a rank follows alone before the ranks compare notes
 _STOPS = ("time", "interrupted")
@@ -67,7 +67,7 @@ class Race:
                     state, reason = self._follow(origins, number, origin, self._lowest, after_level)
                 if (
                     self.leader is None
-                    or self._lowest is None
+                    or self._lowest == math.inf
                     or (reason != "collapse" and _beats(state, self.leader))
                 ):
                     self.leader = state
@@ -81,8 +81,8 @@ class Race:
         return None
 
     @property
-    def _lowest(self) -> float | None:
-        return min((s["energy"] for s in self.starts if not s.get("collapsed")), default=None)
+    def _lowest(self) -> float:
+        return min((s["energy"] for s in self.starts if not s.get("collapsed")), default=math.inf)
 
     def _is_light(self, origin: Origin) -> bool:
         mesh, degree = origin.mesh, self._task.settings.degree
@@ -94,10 +94,10 @@ class Race:
         origins: list[Origin],
         number: int,
         origin: Origin,
-        lowest: float | None,
+        lowest: float,
         after_level: AfterLevel,
     ) -> Finish:
-        task, label = self._task, f"{number + 1} of {len(origins)}"
+        task, label = replace(self._task, to_beat=lowest), f"{number + 1} of {len(origins)}"
         is_alone = origin.mesh.comm.size < task.problem.comm.size
         if task.problem.comm.rank == 0:
             logger.info(f"start {label}" + ", while other ranks follow others" * is_alone)
@@ -109,7 +109,7 @@ class Race:
                 return reason
             if level.converged or level.collapsed:
                 return None
-            if lowest is not None and entry.energy - _DOUBT * entry.error_estimate > lowest:
+            if task.is_beaten(entry.energy, entry.error_estimate):
                 return "beaten"
             return "large" if is_alone and entry.dofs > _SMALL_MESH else None
 
@@ -132,7 +132,7 @@ class Race:
                 if reason in _STOPS:
                     break
                 if reason != "collapse":
-                    lowest = state.energy if lowest is None else min(lowest, state.energy)
+                    lowest = min(lowest, state.energy)
         finishes = []
         for number in numbers:
             owner, mine = (number - first) % comm.size, own.pop(number, None)

@@ -1,13 +1,12 @@
 """When the adaptive loop ends, and why."""
 
-import numpy as np
-
 from ..adapt.grading import too_small
 from ..fem.space import Space
 from ..runtime import parallel
 from ..runtime.clock import Clock
 from .history import History
 from .level import Level
+from .plan import Plan
 from .settings import Settings
 
 _PATIENCE = 10  # levels without progress
@@ -35,13 +34,10 @@ def stop_reason(settings: Settings, level: Level, history: History) -> str | Non
     return None
 
 
-def obstacle(space: Space, marked: np.ndarray, clock: Clock, last_seconds: float) -> str | None:
+def obstacle(space: Space, plan: Plan, clock: Clock, last_seconds: float) -> str | None:
     """Why the next level must not begin, if so."""
-    comm, corners = space.comm, space.corners[marked]
-    if parallel.anywhere(comm, too_small(corners)):
+    comm, growth = space.comm, plan.growth(space)
+    if parallel.anywhere(comm, too_small(space.corners[plan.marked])):
         return "round-off"
-    chosen, cells = parallel.summed(comm, [len(corners), space.cell_count])
-    # Conformity about doubles the work that the marked cells cause, or triples it in 3D.
-    growth = 1 + (2**space.dim - 1) * min(1, space.dim * chosen / cells)
     clock.reserve(0.5 * growth * last_seconds)
     return clock.stop_reason(comm, next_task=growth * last_seconds)

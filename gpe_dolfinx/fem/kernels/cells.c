@@ -147,22 +147,73 @@ void integrate_basis(const Cells *m, double (*out)[NU]) {
   }
 }
 
-/* One species' matrices of a_u on cells start to end - 1, with V raised by `lift` in each.
- * `start` must begin a batch. */
+/* The weighted factor of v w in one species' a_u, with V raised by `lift` in each cell. */
+SHARED void metric_weight(const Cells *m, const Batch *b, const double (*u)[NC],
+                          const double (*lift)[NS], int species, lanes *out) {
+  Sampled sampled[NC], response[NC];
+  lanes parts[NP], raised, w[NS][NQ];
+  respond_on(m, b, u, sampled, response, parts, w);
+  FOR(l, LANES) raised[l] = lift[b->cell[l]][species];
+  FOR(q, NQ) out[q] = w[species][q] + 2 * raised * b->simplex.weight[q];
+}
+
+/* The matrices of a_u on cells start to end - 1. `start` must begin a batch. */
 void metric(const Cells *m, const double (*u)[NC], const double (*lift)[NS], int64_t species,
             int64_t start, int64_t end, double (*out)[NU][NU]) {
   int32_t all[NU];
   FOR(i, NU) all[i] = i;
   for (int64_t first = start; first < end; first += LANES) {
     Batch b;
-    Sampled sampled[NC], response[NC];
-    lanes parts[NP], raised, w[NS][NQ], A[NU][NU];
+    lanes w[NQ], A[NU][NU];
     load(m, first, &b);
-    respond_on(m, &b, u, sampled, response, parts, w);
-    FOR(l, LANES) raised[l] = lift[b.cell[l]][species];
-    FOR(q, NQ) w[species][q] += 2 * raised * b.simplex.weight[q];
-    operator_matrix(m->model->tables, &b.simplex, m->model->diffusion[species], w[species], NU, all, A);
+    metric_weight(m, &b, u, lift, species, w);
+    operator_matrix(m->model->tables, &b.simplex, m->model->diffusion[species], w, NU, all, A);
     FOR(l, MIN(LANES, end - first)) FOR(i, NU) FOR(j, i + 1)
       out[first - start + l][i][j] = out[first - start + l][j][i] = A[i][j][l];
+  }
+}
+
+/* For a_u without matrices: its weights; and to precondition it, its diagonal and its matrices for
+ * P1, in both of which a curved cell counts as straight. */
+void weigh_metric(const Cells *m, const double (*u)[NC], const double (*lift)[NS], int64_t species,
+                  lanes (*weights)[NQ], double *diagonal, double (*linear)[DIM + 1][DIM + 1]) {
+  const Tables *t = m->model->tables;
+  for (int64_t first = 0; first < m->count; first += LANES) {
+    Batch b;
+    lanes *w = weights[first / LANES], slope[DIM + 1][DIM] = {0}, volume = ZERO;
+    load(m, first, &b);
+    metric_weight(m, &b, u, lift, species, w);
+    FOR(q, NQ) volume += m->model->diffusion[species] * b.simplex.weight[q];
+    FOR(k, DIM) FOR(a, DIM) slope[0][a] -= slope[k + 1][a] = b.simplex.inverse[k][a];
+    FOR(i, DIM + 1) FOR(j, i + 1) {
+      lanes entry = volume * dot(DIM, slope[i], slope[j]);
+      FOR(q, NQ) entry += t->points[q][i] * t->points[q][j] * w[q];
+      FOR(l, b.used) linear[first + l][i][j] = linear[first + l][j][i] = entry[l];
+    }
+    FOR(k, DIM) volume *= k + 1;
+    FOR(i, NU) {
+      const double *stiffness = t->stiffness[i][i];
+      lanes entry = ZERO;
+      FOR(q, NQ) entry += t->basis[i][0][q] * t->basis[i][0][q] * w[q];
+      FOR(k, DIM) FOR(l, k + 1) entry += *stiffness++ * volume * dot(DIM, slope[k + 1], slope[l + 1]);
+      FOR(l, b.used) diagonal[m->dofs[b.cell[l]][i]] += entry[l];
+    }
+  }
+}
+
+/* Add a_u(v, .) to `out`, for one real component v. */
+void apply_metric(const Cells *m, int64_t species, const lanes (*weights)[NQ], const double *v,
+                  double *out) {
+  for (int64_t first = 0; first < m->count; first += LANES) {
+    Batch b;
+    Sampled sampled, f;
+    lanes nodal[NU];
+    load(m, first, &b);
+    FOR(l, LANES) FOR(i, NU) nodal[i][l] = v[m->dofs[b.cell[l]][i]];
+    sample(m->model->tables, &b.simplex, nodal, &sampled);
+    FOR(q, NQ) f.value[q] = weights[first / LANES][q] * sampled.value[q];
+    diffuse(&b.simplex, m->model->diffusion[species], &sampled, &f);
+    test(m->model->tables, &b.simplex, &f, nodal);
+    FOR(l, b.used) FOR(i, NU) out[m->dofs[b.cell[l]][i]] += nodal[i][l];
   }
 }

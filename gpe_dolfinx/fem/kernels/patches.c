@@ -37,7 +37,8 @@ typedef struct {
 /* What a local step needs of the whole domain, for each norm. */
 typedef struct {
   const Model *model;
-  const double *mass, *eigenvalue, *metric_norm;
+  const double *mass, *eigenvalue;
+  const double *metric_norm;     /* NULL if the first-order prediction is all that is wanted */
   const double (*curvature)[NN]; /* of E, as a function of factors on the masses */
   const double (*path)[NT];      /* Gauss's points and weights on (0, 1) */
 } Iterate;
@@ -155,9 +156,11 @@ static void assemble(const Shape *shape, const Piece *piece, const Member *m, co
     }
     test(t, s, f, nodal);
     FOR(i, piece->count) w->rhs[j][i][c % NR] = nodal[piece->nodes[i]];
-    FOR(q, NQ) f->value[q] = metric[j][q] * w->u[c].value[q];
-    diffuse(s, model->diffusion[j], w->u + c, f);
-    test(t, s, f, nodal);
+    if (it->metric_norm) {
+      FOR(q, NQ) f->value[q] = metric[j][q] * w->u[c].value[q];
+      diffuse(s, model->diffusion[j], w->u + c, f);
+      test(t, s, f, nodal);
+    }
     FOR(i, piece->count) w->rhs[j][i][NR + c % NR] = nodal[piece->nodes[i]];
   }
 }
@@ -225,7 +228,7 @@ static void step(const Shape *shape, const Member *members, const Iterate *it, i
   *predicted = ZERO;
   FOR(g, NN) *predicted += p[g].rr / 2;
   *decay = *predicted;
-  if (has_source) return;
+  if (!it->metric_norm) return;
 
   FOR(j, NS) {
     /* Sherman-Morrison. If u lies in the local space the quotient is 0/0, and any value serves. */

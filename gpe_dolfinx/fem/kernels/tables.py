@@ -26,9 +26,9 @@ def rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def tables(dim: int, degree: int) -> Struct:
+def tables(dim: int, degree: int, exactness: int) -> Struct:
     """`Tables` in simplex.h."""
-    element, (points, weights) = lagrange(dim, degree), rule(dim, 4 * degree)
+    element, (points, weights) = lagrange(dim, degree), rule(dim, exactness)
     modes = basix.tabulate_polynomials(
         basix.PolynomialType.legendre, element.cell, degree - 1, np.ascontiguousarray(points[:, 1:])
     )
@@ -42,20 +42,22 @@ def tables(dim: int, degree: int) -> Struct:
 
 
 @cache
-def field_at_points(dim: int, degree: int) -> np.ndarray:
-    """From a field's nodal values to values with which the rule integrates it exactly against
-    P_2p. Where the rule is exact to degree 4p, they are simply the field's values."""
-    element, (points, weights) = lagrange(dim, 2 * degree), rule(dim, 4 * degree)
+def field_at_points(dim: int, degree: int, exactness: int) -> np.ndarray:
+    """From a field's nodal values to its values at the points; corrected, where the rule falls one
+    short of degree 4p, so that it still integrates the field exactly against P_2p."""
+    element, (points, weights) = lagrange(dim, 2 * degree), rule(dim, exactness)
     basis = element.at(points)
-    if 4 * degree != _LAST_COMPACT_RULE[dim] + 1:
+    if not exactness == 4 * degree == _LAST_COMPACT_RULE[dim] + 1:
         return basis
     return basis @ np.linalg.solve(basis.T * weights @ basis, element.mass)
 
 
-def sampling(dim: int, degree: int, map_degree: int, corners: np.ndarray) -> np.ndarray:
+def sampling(
+    dim: int, degree: int, exactness: int, map_degree: int, corners: np.ndarray
+) -> np.ndarray:
     """`Sampling` in simplex.h, for the part of a cell that has these barycentric corners."""
-    fields, points = lagrange(dim, 2 * degree), rule(dim, 4 * degree)[0]
-    parts = [field_at_points(dim, degree) @ fields.at(fields.nodes @ corners)]
+    fields, points = lagrange(dim, 2 * degree), rule(dim, exactness)[0]
+    parts = [field_at_points(dim, degree, exactness) @ fields.at(fields.nodes @ corners)]
     if map_degree:
         element = lagrange(dim, map_degree)
         on_part = np.concatenate([[element.at(points)], element.derivatives_at(points)])
@@ -64,5 +66,5 @@ def sampling(dim: int, degree: int, map_degree: int, corners: np.ndarray) -> np.
 
 
 @cache
-def whole_cell_sampling(dim: int, degree: int, map_degree: int) -> np.ndarray:
-    return sampling(dim, degree, map_degree, np.eye(dim + 1))
+def whole_cell_sampling(dim: int, degree: int, exactness: int, map_degree: int) -> np.ndarray:
+    return sampling(dim, degree, exactness, map_degree, np.eye(dim + 1))

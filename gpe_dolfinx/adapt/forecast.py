@@ -1,0 +1,50 @@
+"""Sizing the last refinements, so that the estimate lands just below its goal.
+
+Where u is smooth, a cell's error goes as its volume^(1 + 2p/d). So cells can be bisected again and
+again by their forecast errors, with nothing solved in between.
+"""
+
+import numpy as np
+
+from ..fem.meshes import Mesh, cell_corners
+from ..fem.space import Space
+from ..geometry.simplices import cell_volumes
+from ..runtime import parallel
+from .marking import doerfler
+from .refinement import refine
+
+_REACH = 0.95  # the share of a full refinement's digits over which a forecast holds
+_LEAST_GAIN = 0.8  # a level that aims at less is not worth its set-up
+_SHARE_PER_PASS = 0.7  # of what is left to gain, since conformity adds to it
+_MOST_PASSES = 9
+
+
+def next_aim(degree: int, error: float, goal: float) -> float | None:
+    """The goal, or a stage from which it is within reach; None while it is far off."""
+    reach = 4.0 ** (degree * _REACH)
+    if error < reach * goal:
+        return min(goal, _LEAST_GAIN * error)
+    stage = goal * reach**0.7
+    return stage if error < reach * stage and degree > 2 else None
+
+
+def refine_until(
+    space: Space, values: np.ndarray, indicators: np.ndarray, aim: float
+) -> tuple[Mesh, np.ndarray]:
+    """Bisect until the forecast is down to `aim`, and carry `values` along. Collective."""
+    mesh, power, kept = (
+        space.mesh,
+        1 + 2 * space.degree / space.dim,
+        4 ** (-space.degree / space.dim),
+    )
+    with np.errstate(divide="ignore"):
+        density = np.maximum(np.log(indicators), -1e3) - power * np.log(space.volumes)
+    values = np.dstack([values, np.broadcast_to(density[:, None], values.shape[:2])])
+    for _ in range(_MOST_PASSES):
+        errors = np.exp(values[:, 0, -1] + power * np.log(cell_volumes(cell_corners(mesh))))
+        if (total := parallel.total(mesh.comm, errors)) < aim / _LEAST_GAIN**0.5:
+            break
+        theta = _SHARE_PER_PASS * (1 - aim / total) / (1 - kept)
+        theta = min(max(theta, 1 - aim / total), 1 - kept)
+        mesh, values = refine(mesh, doerfler(mesh.comm, errors, theta), values, gently=True)
+    return mesh, np.ascontiguousarray(values[:, :, :-1])

@@ -1,0 +1,71 @@
+"""From a level's indicators to the next space."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..adapt.forecast import next_aim, refine_until
+from ..adapt.grading import Grading, Point, refine_towards
+from ..adapt.marking import doerfler
+from ..adapt.refinement import refine
+from ..fem.space import Space
+from ..runtime import parallel
+from .level import Level, resolution
+from .task import Task
+
+_DRIFT = 4  # by which errors exceed their forecast when vortices leave the cells refined for them
+_CREEP_STAGE = 20  # times the goal
+_AIM = 0.6  # of the tolerance: the last refinement must leave room for the other errors
+
+
+@dataclass
+class Plan:
+    """Attributes:
+    marked: Flags on the cells to refine, unless there is a forecast.
+    forecast: The indicators, and the sum that refinement should bring them down to.
+    depths: Singular vertices, and how many more times to refine around them.
+    """
+
+    marked: np.ndarray
+    forecast: tuple[np.ndarray, float] | None = None
+    depths: dict[Point, int] = field(default_factory=dict)
+
+    def growth(self, space: Space) -> float:
+        """About how many times as many cells there will be. Collective."""
+        if self.forecast:
+            gain = parallel.total(space.comm, self.forecast[0]) / self.forecast[1]
+            return 1.2 * gain ** (space.dim / (2 * space.degree))
+        chosen, cells = parallel.summed(space.comm, [self.marked.sum(), space.cell_count])
+        # Conformity about doubles the work that the marked cells cause, or triples it in 3D.
+        return 1 + (2**space.dim - 1) * min(1, space.dim * chosen / cells)
+
+    def carry_out(self, space: Space, u: np.ndarray) -> tuple[Space, np.ndarray]:
+        """The refined space, and u in it. Collective."""
+        values = space.cell_values(u)
+        if self.forecast:
+            mesh, values = refine_until(space, values, *self.forecast)
+        else:
+            mesh, values = refine(space.mesh, self.marked, values)
+        mesh, values = refine_towards(mesh, self.depths, values)
+        space = Space(mesh, space.degree, space.components)
+        return space, space.from_cell_values(values)
+
+
+def plan_refinement(task: Task, level: Level, grading: Grading) -> Plan:
+    """Collective."""
+    space, estimate, theta = level.space, level.estimate, task.settings.theta
+    if task.settings.refinement == "uniform":
+        return Plan(np.full(space.cell_count, True))
+    doubtful = level.doubtful if estimate.reducible <= level.target else None
+    if doubtful is not None and parallel.anywhere(space.comm, doubtful):
+        return Plan(doubtful)
+    plan = Plan(doerfler(space.comm, estimate.indicators, theta))
+    if task.method.fits_meshes and estimate.reducible > 0:
+        reachable = max(level.target, estimate.round_off / 2)
+        goal = _AIM * min(reachable, resolution(level.iterate))
+        plan.depths = grading.depths(space, estimate.indicators, goal)
+        if not plan.depths and (aim := next_aim(space.degree, estimate.reducible, goal)):
+            if level.has_crept:  # on a middling mesh, where the steps are still cheap
+                aim = max(aim, _CREEP_STAGE * goal * (estimate.reducible > 2 * _CREEP_STAGE * goal))
+            plan.forecast = estimate.indicators, aim / (_DRIFT if level.has_crept else 1)
+    return plan
