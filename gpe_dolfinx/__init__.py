@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .model.problem import Problem
     from .model.units import Units
     from .solver.driver import ground_state
+    from .solver.modes import modes
+    from .solver.spectrum import Modes, load_modes
     from .solver.state import State, load
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "GPEError",
     "Grid",
     "InputError",
+    "Modes",
     "Problem",
     "SolverError",
     "State",
@@ -38,6 +41,8 @@ __all__ = [
     "free_space",
     "ground_state",
     "load",
+    "load_modes",
+    "modes",
     "polygon",
     "read_problem",
 ]
@@ -46,6 +51,7 @@ __all__ = [
 _HOMES = {
     "Component": "model.components",
     "Grid": "model.grid",
+    "Modes": "solver.spectrum",
     "Problem": "model.problem",
     "State": "solver.state",
     "Units": "model.units",
@@ -57,6 +63,8 @@ _HOMES = {
     "free_space": "geometry.domains",
     "ground_state": "solver.driver",
     "load": "solver.state",
+    "load_modes": "solver.spectrum",
+    "modes": "solver.modes",
     "polygon": "geometry.polygons",
     "read_problem": "io.problem_file",
 }

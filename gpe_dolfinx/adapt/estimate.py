@@ -35,6 +35,10 @@ class Estimate:
         return self.reducible + self.iteration + self.round_off + self.domain
 
 
+def calibration(space: Space) -> float:
+    return _CALIBRATION[space.dim][: space.degree][-1]
+
+
 def estimate_error(
     energy: Energy, iterate: Iterate, decays: np.ndarray, unfinished: float
 ) -> Estimate:
@@ -45,7 +49,7 @@ def estimate_error(
         quadrature += _rule_errors(energy, iterate.u)
     if (space.dim, space.degree) == (1, 1):
         unresolved += _odd_errors(energy, iterate)
-    discretisation = _CALIBRATION[space.dim][: space.degree][-1] * decays + unresolved
+    discretisation = calibration(space) * decays + unresolved
     # Local steps fail only if V_h swings far below V, and then the cell must be refined.
     unknown = iterate.internal * iterate.cell_mass.sum(axis=1)
     discretisation, quadrature = (

@@ -24,10 +24,3 @@ def peak_density(space: Space, u: np.ndarray) -> float:
         )
         peaks = -next(itertools.islice(zoom(depth, whole_cells), 6, None))[0]
     return parallel.largest(space.comm, peaks)
-
-
-def centre_of_mass(space: Space, cell_mass: np.ndarray) -> np.ndarray:
-    """To the resolution of the mesh. Collective."""
-    return parallel.summed(
-        space.comm, np.tensordot(cell_mass.sum(axis=1), space.corners, 1).mean(axis=0)
-    )

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..fem.energy import Iterate
-from ..fem.evaluation import values_at
+from ..fem.evaluation import centre_of, values_at
 from ..fem.space import Space, nodal_peaks
 from ..io.record import Vortex
 from ..runtime import parallel
-from .observables import centre_of_mass
 
 _FRINGE = 0.03  # of the peak density
 _MOST_SAMPLES = 1000  # along an axis
@@ -32,7 +31,7 @@ def _in_plane(space: Space, iterate: Iterate, u: np.ndarray) -> list[Vortex]:
     comm, peaks = space.comm, nodal_peaks(space, u)
     peak = parallel.largest(comm, peaks)
     cloud = space.corners[peaks > _FRINGE * peak]
-    height = centre_of_mass(space, iterate.cell_mass)[2:]
+    height = centre_of(space, iterate.u)[2:]
 
     def sample(z: np.ndarray) -> np.ndarray:
         points = np.column_stack([z.real.ravel(), z.imag.ravel(), np.tile(height, (z.size, 1))])

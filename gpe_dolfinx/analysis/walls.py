@@ -4,11 +4,39 @@ from functools import cached_property
 
 import numpy as np
 
-from ..fem.energy import Iterate
+from ..adapt.estimate import Estimate
+from ..fem.energy import Energy, Iterate
 from ..fem.space import Space, facets_on_plane
+from ..geometry.domains import Domain, FreeSpace
 from ..geometry.reference import barycentric
 from ..model.functional import Functional
 from ..runtime import parallel
+
+
+def domain_error(domain: Domain, energy: Energy, iterate: Iterate) -> float:
+    """From cutting free space off, or from the map of a curved wall. Collective."""
+    space, misfit = energy.space, domain.wall_error(energy.space.mesh.frame.symmetry)
+    if not (isinstance(domain, FreeSpace) or misfit):
+        return 0.0
+    wall = Wall(energy.functional, space)
+    costs = misfit * wall.forces(iterate) if misfit else wall.costs(iterate)
+    return parallel.total(space.comm, costs)
+
+
+def wider_box(
+    energy: Energy, iterate: Iterate, estimate: Estimate, target: float
+) -> np.ndarray | None:
+    """Where the walls that stand for free space should be, if they are felt. Collective."""
+    if estimate.domain < 0.1 * target:
+        return None
+    wall = Wall(energy.functional, energy.space)
+    # On a coarse mesh, the push on the wall may be no more than the error of the cells beside it.
+    noise = parallel.total(energy.space.comm, estimate.indicators[np.unique(wall.cells)])
+    is_real = estimate.domain > max(10 * noise, 0.01 * estimate.reducible)
+    is_last = estimate.reducible < min(0.7 * target, 3 * estimate.domain)
+    if not (is_real or is_last) or estimate.discretisation > 0.1 * iterate.internal:
+        return None
+    return wall.moved_out(iterate, allowed=1e-3 * target)
 
 
 class Wall:

@@ -12,11 +12,13 @@ from ..runtime.version import __version__
 _COMMANDS = {
     "solve": "solve a problem file or a built-in example",
     "sweep": "solve for several values of one number, each started from the last",
-    "plot": "draw density, mesh and convergence from a saved run",
+    "modes": "compute the lowest Bogoliubov modes of a problem or of a saved run",
+    "plot": "draw a saved run, with its modes, or a sweep",
     "export": "write a saved state on an even grid",
     "examples": "list the built-in examples, or print one as a problem file",
     "info": "show versions, the MPI library, and whether PETSc has hypre",
 }
+_SOLVING = ("solve", "sweep", "modes")
 _OPTIONS = {
     "method": (None, "accelerated (default), or the algorithms as published"),
     "tol": ("T", "energy error wanted, relative to the larger of |E| and the kinetic energy"),
@@ -31,6 +33,10 @@ _OPTIONS = {
     "starts": ("N", "where there are local minima: how many starts to try"),
     "seed": ("N", "the seed of the starts"),
     "symmetry": (None, "auto uses what can be proved; axial is your word that V is round"),
+}
+_OF_MODES = {
+    "tol": ("T", "the frequencies' error wanted, relative to the highest; 1e-6 by default"),
+    "count": ("N", "how many modes: 8 by default, and 100 at most"),
 }
 _FLAGS = {
     "resume": "continue from the checkpoint in --out, if there is one",
@@ -51,8 +57,9 @@ class _Parser(argparse.ArgumentParser):
             k = words.index("--petsc")
             words[k : k + 2] = [f"--petsc={words[k + 1]}"]
         arguments, extra = self.parse_known_args(words)
-        if extra and extra[0].startswith("--") and arguments.command in ("solve", "sweep"):
+        if extra and extra[0].startswith("--") and arguments.command in _SOLVING:
             known = [_flag(name) for name in (*_OPTIONS, *_FLAGS, "set", "out")]
+            known += ["--count"] * (arguments.command == "modes")
             raise unknown("option", extra[0].partition("=")[0], known)
         if extra:
             spaced = any(word.endswith(",") for word in words)
@@ -82,11 +89,12 @@ def build_parser() -> _Parser:
         name: group.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in _COMMANDS.items()
     }
-    for command in (commands["solve"], commands["sweep"]):
+    for word in _SOLVING:
+        command, saved = commands[word], ", or a saved run" * (word == "modes")
         command.add_argument(
-            "problem", metavar="PROBLEM", help="a problem file or an example's name"
+            "problem", metavar="PROBLEM", help=f"a problem file or an example's name{saved}"
         )
-        for name, (metavar, text) in _OPTIONS.items():
+        for name, (metavar, text) in (_OPTIONS | (_OF_MODES if word == "modes" else {})).items():
             kind = str.lower if name in CHOICES else str if name == "petsc" else number
             metavar = metavar or "{" + ",".join(CHOICES[name]) + "}"
             command.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
@@ -102,6 +110,7 @@ def build_parser() -> _Parser:
         )
         for name, text in _FLAGS.items():
             command.add_argument(_flag(name), action="store_true", help=text)
+    commands["modes"].set_defaults(count=8)
     commands["sweep"].add_argument("values", metavar="NAME=V1,V2,...", help="what to vary")
     commands["plot"].add_argument(
         "folder", metavar="DIR", help="a saved run; the pictures go there too"

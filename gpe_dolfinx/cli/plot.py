@@ -5,9 +5,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..io import plots, sweep_folder
+from ..io import mode_plots, plots, run_folder, sweep_folder
 from ..io.atomic import replacing
 from ..runtime import parallel
+from ..solver.spectrum import load_modes
 from ..solver.state import load
 from .status import SUCCESS
 
@@ -26,6 +27,10 @@ def _draw(folder: Path) -> list[Path]:
     else:
         state = load(folder, MPI.COMM_SELF)
         figures = {f"{kind}.png": state.plot(kind) for kind in plots.kinds(state.record)}
+        if (folder / run_folder.MODES).exists():
+            modes = load_modes(folder, MPI.COMM_SELF)
+            kinds = mode_plots.KINDS * bool(len(modes.frequencies))
+            figures |= {f"{kind}.png": modes.plot(kind) for kind in kinds}
     for name, figure in figures.items():
         with replacing(folder / name) as draft:
             figure.savefig(draft, dpi=_DPI)

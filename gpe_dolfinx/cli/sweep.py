@@ -13,7 +13,7 @@ from ..expressions.parser import parse_number
 from ..flow.starts import default_count
 from ..io import sweep_folder
 from ..io.atomic import write_text
-from ..io.checkpoint import read_identity
+from ..io.checkpoint import read_header
 from ..io.locks import claiming
 from ..io.problem_file import ProblemFile
 from ..io.run_folder import CHECKPOINT, check_resume, check_same_problem, csv_text
@@ -31,7 +31,7 @@ from ..solver.state import State
 from . import console
 from .arguments import solver_options, split_assignment
 from .signals import ending_at_once, ending_in_order
-from .solve import in_own_process, overrides
+from .solve import overrides, own_process
 from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS
 
 logger = logging.getLogger(__name__)
@@ -121,7 +121,7 @@ class _Sweep:
     def _check_earlier_run(self, value: float, run: Path) -> None:
         """The rows of one table must differ in nothing but the swept value."""
         try:
-            stored = parallel.on_root(self.comm, lambda: read_identity(run / CHECKPOINT))
+            stored = parallel.on_root(self.comm, lambda: read_header(run / CHECKPOINT))["identity"]
         except InputError:  # not begun, or damaged, which concerns that value alone
             return
         problem = self._problem(value)
@@ -171,8 +171,8 @@ class _Sweep:
             options = options | {"starts": default_count(functional) + 1}
         out = self.folder and self.folder / run_name(self.name, value)
         run = Run(problem, options, clock, out, self.arguments.resume, self.arguments.overwrite)
-        with console.output_to_stderr():
-            return in_own_process(run, last)
+        with console.output_to_stderr(), own_process(clock):
+            return run.solve(last)
 
     def _enter(self, value: float, record: dict[str, Any]) -> None:
         self.records.append(record | {"sweep": {self.name: value}})

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from ..geometry.reference import barycentric, lagrange
+from ..geometry.symmetry import Symmetry
 from ..runtime import parallel
 from .space import Space
 
@@ -48,9 +49,12 @@ def evaluate(space: Space, u: np.ndarray, points: np.ndarray) -> np.ndarray:
     return found / np.maximum(found[:, -1:], 1)
 
 
-def values_at(space: Space, u: np.ndarray, species: int, points: np.ndarray) -> np.ndarray:
-    """Each species' real or complex values at rows of points of the whole domain. Collective."""
-    images, factors = space.symmetry.fold(points)
+def values_at(
+    space: Space, u: np.ndarray, species: int, points: np.ndarray, symmetry: Symmetry | None = None
+) -> np.ndarray:
+    """Each species' real or complex values at rows of points of the whole domain, if u has the
+    space's symmetry or this one. Collective."""
+    images, factors = (symmetry or space.symmetry).fold(points)
     return by_species(evaluate(space, u, images)[:, :-1], species) * factors[:, None]
 
 
@@ -103,3 +107,10 @@ def _pulled_back(space: Space, cells: np.ndarray, points: np.ndarray) -> np.ndar
         moving = moving[(size > 1e-8) & (places[moving].min(axis=1) > -np.minimum(size, 0.3))]
     places[moving] = -1
     return places
+
+
+def centre_of(space: Space, amplitude: np.ndarray) -> np.ndarray:
+    """Of the mass, to the resolution of the mesh. Collective."""
+    masses = (np.abs(amplitude) ** 2).sum(axis=1)[space.dofs].mean(axis=1) * space.volumes
+    moment = parallel.summed(space.comm, masses @ space.corners.mean(axis=1))
+    return moment / parallel.total(space.comm, masses)

@@ -4,6 +4,7 @@ A function is an array of shape (node, component) over this rank's nodes, ghosts
 species has one component, or two for its real and imaginary parts. Meshes have no ghost cells.
 """
 
+import copy
 import math
 from functools import cached_property
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..geometry.reference import lagrange
 from ..geometry.simplices import cell_volumes, points_in_cells
+from ..geometry.symmetry import Symmetry
 from ..runtime import compat, parallel
 from .meshes import Mesh, bounds_of, cell_corners, input_positions
 
@@ -61,10 +63,20 @@ class Space:
         self.cell_count = len(self.corners)
         if self.comm.size > 1:
             self._buffer = dolfinx.la.vector(self._nodes, components)
+        self._close()
+
+    def with_symmetry(self, symmetry: Symmetry) -> "Space":
+        """On the same mesh and nodes, for functions of another parity or winding."""
+        space = copy.copy(self)
+        space.symmetry = symmetry
+        space._close()
+        return space
+
+    def _close(self) -> None:
         self.open_facets = np.zeros(self.corners.shape[:2], dtype=bool)
         for axis, is_free in self.symmetry.planes.items():
             if is_free:
-                self.open_facets |= facets_on_plane(mesh, axis)
+                self.open_facets |= facets_on_plane(self.mesh, axis)
         self.boundary_facets = np.nonzero(self._outer_facets() & ~self.open_facets)
         self.boundary = self.nodes_on(*self.boundary_facets)
         self.unknowns = int(
@@ -166,6 +178,10 @@ class Space:
         x[:, self.dofs] = self.positions(self.element.nodes)
         return x
 
+    def global_dofs(self) -> np.ndarray:
+        """`dofs` in the numbers that all ranks share."""
+        return self._nodes.local_to_global(self.dofs.ravel()).reshape(self.dofs.shape)
+
     def number(self, nodes: np.ndarray) -> tuple[np.ndarray, int]:
         """Global numbers for those of `nodes` off the boundary, −1 for all other nodes; and how
         many of the numbers this rank owns."""
@@ -188,9 +204,8 @@ class Space:
         if not (degree := self.mesh.map_degree):
             return self.function(u)
         shape = Space(self.mesh, degree)
-        numbers = shape._nodes.local_to_global(shape.dofs.ravel()).reshape(shape.dofs.shape)
         nodes = shape.node_coordinates().T[: shape.owned]
-        mesh = compat.create_mesh(self.comm, nodes, numbers, degree)
+        mesh = compat.create_mesh(self.comm, nodes, shape.global_dofs(), degree)
         space = dolfinx.fem.functionspace(mesh, self.element.ufl(self.components))
         function = dolfinx.fem.Function(space, name="u", dtype=np.float64)
         values = self.cell_values(u)[input_positions(mesh)]

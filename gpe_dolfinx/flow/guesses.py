@@ -54,13 +54,6 @@ def fermi_cloud(functional: Functional, space: Space, following: float = 0.0) ->
     return Cloud(np.column_stack(amplitudes), max(depths), np.pi / 4 * float(np.prod(extent)))
 
 
-def centre_of(space: Space, amplitude: np.ndarray) -> np.ndarray:
-    """Of the mass of a guess, to the resolution of the mesh."""
-    masses = (np.abs(amplitude) ** 2).sum(axis=1)[space.dofs].mean(axis=1) * space.volumes
-    moment = parallel.summed(space.comm, masses @ space.corners.mean(axis=1))
-    return moment / parallel.total(space.comm, masses)
-
-
 def ripple(space: Space, random: np.random.Generator) -> np.ndarray:
     """A complex factor near 1 that breaks symmetries, which could hold the flow on a saddle."""
     waves = random.normal(size=(6, space.dim)) * 15 / np.ptp(space.bounds, axis=1)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..fem.evaluation import centre_of
 from ..fem.space import Space
 from ..runtime import parallel
-from .guesses import Cloud, centre_of
+from .guesses import Cloud
 
 FOLLOWING = 0.9  # the share of the rotation that a vortex lattice has, roughly
 _DENSITY = 0.96  # of its vortices, beside Feynman's Ω/π

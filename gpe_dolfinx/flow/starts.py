@@ -5,11 +5,12 @@ import math
 
 import numpy as np
 
+from ..fem.evaluation import centre_of
 from ..fem.space import Space
 from ..model.cloud import Blob, bound_blobs
 from ..model.functional import Functional
 from ..runtime import parallel
-from .guesses import centre_of, fermi_cloud, ripple
+from .guesses import fermi_cloud, ripple
 from .lattices import FOLLOWING, vortex_factor
 
 _WITH_VORTICES = 8

@@ -1,6 +1,7 @@
 """The symmetry that a run uses: which part of the domain it meshes, and how the rest follows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,11 @@ class Symmetry:
     axial: bool = False
     winding: int = 0
 
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Symmetry":
+        axes = {name: tuple(fields.get(name, ())) for name in ("mirrors", "odd")}
+        return cls(**fields | axes)
+
     @property
     def axes(self) -> list[int]:
         """Those of the whole domain that the mesh has. ρ runs along x."""
@@ -32,6 +38,11 @@ class Symmetry:
         """The mesh's axes that begin at 0, and whether the state is free there, or zero."""
         planes = {self.axes.index(axis): axis not in self.odd for axis in self.mirrors}
         return planes | ({0: not self.winding} if self.axial else {})
+
+    @property
+    def unconstrained(self) -> "Symmetry":
+        """With the same mesh, on whose planes a function may have any value."""
+        return replace(self, odd=(), winding=0)
 
     @property
     def reflections(self) -> list[tuple[int, int]]:

@@ -25,7 +25,6 @@ from ..geometry.symmetry import Symmetry
 from ..runtime import communicators, parallel
 from ..runtime.errors import InputError
 from .atomic import replacing
-from .record import Record
 from .snapshot import Snapshot
 
 FORMAT = 2
@@ -36,9 +35,7 @@ _WORD = np.dtype("<u8")
 _BLOCK = 1 << 20  # words: the most that rank 0 holds of the others' data
 
 
-def write_checkpoint(
-    path: Path, snapshot: Snapshot, record: Record, identity: dict[str, Any]
-) -> None:
+def write_checkpoint(path: Path, snapshot: Snapshot, record: Any, identity: dict[str, Any]) -> None:
     """Collective. If it fails, the file is as it was."""
     comm, layout, parts = snapshot.comm, {}, []
     for (name, kind), given in zip(_TYPES.items(), [*snapshot.cells, snapshot.values], strict=True):
@@ -111,7 +108,7 @@ def _verify(path: Path) -> None:
             raise OSError(f"it does not read back as it was written ({error})") from None
 
 
-def read_checkpoint(comm: MPI.Comm, path: Path) -> tuple[Snapshot, Record, dict[str, Any]]:
+def read_checkpoint(comm: MPI.Comm, path: Path) -> tuple[Snapshot, Any, dict[str, Any]]:
     """The function, the record and the problem's identity. Collective."""
     comm, arrays = communicators.lasting(comm), {}
     with ExitStack() as stack:
@@ -142,11 +139,8 @@ def read_checkpoint(comm: MPI.Comm, path: Path) -> tuple[Snapshot, Record, dict[
 
 
 def _frame(content: dict[str, Any]) -> Frame:
-    symmetry: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in content["symmetry"].items()
-    }
-    return Frame(Symmetry(**symmetry), content["stretch"] and tuple(content["stretch"]))
+    stretch = content["stretch"] and tuple(content["stretch"])
+    return Frame(Symmetry.from_json(content["symmetry"]), stretch)
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -157,10 +151,10 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"species": 1, "symmetry": {"dim": dim}, "stretch": None}
 
 
-def read_identity(path: Path) -> dict[str, Any]:
-    """That of the checkpoint's problem, without reading the state."""
+def read_header(path: Path) -> dict[str, Any]:
+    """It has the "record" and the "identity" of the problem."""
     with _open(path) as file:
-        return _read_header(file)["identity"]
+        return _read_header(file)
 
 
 def _open(path: Path) -> BinaryIO:

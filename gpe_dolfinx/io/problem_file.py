@@ -1,5 +1,6 @@
 """Problem files, and the built-in examples, which are problem files too."""
 
+import json
 import logging
 import os
 import re
@@ -53,9 +54,12 @@ def read_problem(
 class ProblemFile:
     """Rank 0 reads the files, and every rank gets the same content or the same error."""
 
-    def __init__(self, source: str | os.PathLike[str], comm: MPI.Comm) -> None:
+    def __init__(self, source: str | os.PathLike[str] | dict[str, Any], comm: MPI.Comm) -> None:
+        """`source` may also be the problem as a record describes it."""
         self._comm = comm
-        self._path, self._content = parallel.on_root(comm, lambda: _read(source))
+        self._path, self._content = parallel.on_root(
+            comm, lambda: _of_record(source) if isinstance(source, dict) else _read(source)
+        )
 
     @property
     def options(self) -> dict[str, Any]:
@@ -141,13 +145,12 @@ class ProblemFile:
         return built_in_domain({key: _numbers(value, parameters) for key, value in table.items()})
 
     def _potential(self, potential: Any, parameters: Mapping[str, float]) -> Any:
-        if isinstance(potential, dict):
+        known = self._content["grids"]
+        if isinstance(potential, dict) and "expression" in potential:  # as a record has it
+            potential, known = potential["expression"], potential.get("grids", {})
+        elif isinstance(potential, dict):
             return self._grid("potential", potential, parameters)
-        tables = {
-            name: table
-            for name, table in self._content["grids"].items()
-            if name in _words(potential)
-        }
+        tables = {name: table for name, table in known.items() if name in _words(potential)}
         if tables:
             grids = {name: self._grid(f"grids.{name}", tables[name], parameters) for name in tables}
             return WithGrids(potential, grids)
@@ -209,6 +212,22 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return path, content
+
+
+def _of_record(described: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
+    """Its files are sought from the working directory."""
+    if "terms" in described or re.search(
+        '"(python_function|dolfinx_mesh|grid)":', json.dumps(described)
+    ):
+        raise InputError("a part of it was given in Python")
+    content = {"grids": {}, "components": []} | described
+    content["domain"] = {
+        key: value for key, value in content["domain"].items() if value is not None
+    }
+    if "units" in content:  # which determine the rest
+        del content["beta"]
+        content["components"] = [{"potential": c["potential"]} for c in content["components"]]
+    return Path("record"), content
 
 
 def _words(content: Any) -> set[str]:

@@ -1,9 +1,9 @@
-"""The result record for people."""
+"""The records, for people."""
 
 import html
 from collections.abc import Iterator
 
-from .record import Record
+from .record import ModesRecord, Record
 
 Rows = Iterator[tuple[str, str]]
 
@@ -20,24 +20,44 @@ _VERDICTS = {
 }
 
 
-def summary(record: Record) -> str:
-    return "\n".join(f"{label:20}{text}" for label, text in _rows(record))
+def text_table(rows: Rows) -> str:
+    return "\n".join(f"{label:20}{text}" for label, text in rows)
 
 
-def html_summary(record: Record) -> str:
+def html_table(rows: Rows, warnings: list[str]) -> str:
     """With the warnings, since a notebook shows no log."""
-    rows = [*_rows(record), *(("warning", text) for text in record["warnings"])]
     left = 'style="text-align: left"'
     body = "".join(
         f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
-        for label, text in rows
+        for label, text in (*rows, *(("warning", text) for text in warnings))
     )
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
-def _rows(record: Record) -> Rows:
+def state_rows(record: Record) -> Rows:
     for section in (_state, _components, _laboratory, _rotation, _minimum, _run):
         yield from section(record)
+
+
+def mode_rows(record: ModesRecord) -> Rows:
+    lab, axial = record.get("laboratory"), record["state"]["symmetry"]["axial"]
+    for k, frequency in enumerate(record["frequencies"]):
+        notes = [f"{frequency:z13.9f} ± {record['error_estimates'][k]:.0e}"]
+        if lab:
+            notes.append(f"{lab['frequencies_hz'][k]:z.7g} Hz")
+        if rate := record["growth_rates"][k]:
+            per_second = f" = {lab['growth_rates_per_s'][k]:.5g}/s" if lab else ""
+            notes.append(f"grows at the rate {rate:.9g}{per_second}")
+        if axial:
+            notes.append(f"l = {record['turns'][k]}")
+        if odd := record["odd"][k]:
+            notes.append(f"odd in {' and '.join(odd)}")
+        yield f"mode {k + 1}", ", ".join(notes)
+    yield "stable", "yes" if record["stable"] else "NO, a mode grows"
+    yield "local minimum", "yes" if record["minimum"] else "no"
+    yield "unknowns", f"{record['dofs']} of degree {record['degree']}"
+    yield "time", "{seconds:.2f} s on {ranks} rank(s)".format(**record)
+    yield "converged", _VERDICTS[record["stop_reason"]]
 
 
 def _state(record: Record) -> Rows:

@@ -16,6 +16,7 @@ from .symmetries import on_mesh
 
 _SAMPLES = {1: 256, 2: 40, 3: 14}  # along each axis of a box
 _MOST_BOXES = 300  # that the search for wells follows
+_FAR = 20  # of the radii on a ray, the last ones
 _FARTHEST_TAIL = 30  # in sizes of the cloud; the walls move further if they have to
 _LEAST_STRETCH = 1.7  # from which it pays
 _MOST_STRETCH = 16
@@ -39,10 +40,16 @@ def unbound(cause: str) -> InputError:
     return InputError(f"nothing binds the gas in free space: {cause}; add a trap, or give it walls")
 
 
-def free_box(functional: Functional, tol: float) -> tuple[np.ndarray, list[Extent]]:
-    """Bounds for the mesh, at which the density should have fallen well below `tol`."""
+def free_box(
+    functional: Functional, tol: float, levels: np.ndarray | None = None
+) -> tuple[np.ndarray, list[Extent]]:
+    """Bounds for the mesh, at which the density should have fallen well below `tol`; and so should
+    that of any atom whose energy is at its species' entry of `levels`."""
     space = functional.symmetry.cut(functional.bounds)
-    extents = [_in_free_space(functional, j, space) for j in range(functional.species)]
+    extents = [
+        _in_free_space(functional, j, space, -math.inf if levels is None else levels[j])
+        for j in range(functional.species)
+    ]
     boxes = [_with_tails(functional, j, extent, tol) for j, extent in enumerate(extents)]
     box = np.column_stack([np.min(boxes, axis=0)[:, 0], np.max(boxes, axis=0)[:, 1]])
     box[list(functional.symmetry.planes), 0] = 0
@@ -110,25 +117,39 @@ def _felt(functional: Functional, species: int, x: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(V), V, np.inf)
 
 
-def _in_free_space(functional: Functional, species: int, space: np.ndarray) -> Extent:
-    dim, potential = len(space), list(functional.gas.fields.values())[species]
-    formula = on_mesh(potential, functional.symmetry).formula
-    reach = space[:, 1].max()
+def far_potential(functional: Functional, species: int) -> float:
+    """The energy at which an atom escapes."""
+    rays = _rays(functional.symmetry.cut(functional.bounds))
+    return float(_felt(functional, species, rays[:, -_FAR:]).min())
+
+
+def _rays(space: np.ndarray) -> np.ndarray:
+    """Points of shape (dim, radius, direction), from the origin to the end of free space."""
+    dim, reach = len(space), space[:, 1].max()
     directions = np.hstack([np.eye(dim), -np.eye(dim), scattered_points(space / reach, 64)])
     directions = directions[:, (directions * reach >= space[:, :1]).all(axis=0)]
     directions /= np.linalg.norm(directions, axis=0)
-    radii = np.append(0, np.geomspace(1e-6, reach, 400))
-    rays = directions[:, None] * radii[:, None]
+    return directions[:, None] * np.append(0, np.geomspace(1e-6, reach, 400))[:, None]
+
+
+def _in_free_space(
+    functional: Functional, species: int, space: np.ndarray, least_level: float
+) -> Extent:
+    dim, potential = len(space), list(functional.gas.fields.values())[species]
+    formula = on_mesh(potential, functional.symmetry).formula
+    reach, rays = space[:, 1].max(), _rays(space)
     on_rays = _felt(functional, species, rays)
     seeds = rays.reshape(dim, -1)[:, [on_rays.argmin()]]
     if formula:
         seeds = np.hstack([seeds, _low_points(formula, space)])
     values = _felt(functional, species, seeds)
-    far, lowest = on_rays[-20:].min(), values.min()
+    far, lowest = on_rays[-_FAR:].min(), values.min()
     if far <= lowest + 1e-6 * abs(lowest) or np.abs(seeds[:, values.argmin()]).max() > reach / 4:
-        return _self_bound(functional, on_rays[:-100].min(), far, dim)
+        extent = _self_bound(functional, on_rays[:-100].min(), far, dim)
+        return extent._replace(level=max(extent.level, least_level))
     seed = seeds[:, values.argmin(), None]
     extent = extent_in(functional, species, seed + np.array([-1, 1]), space, far)
+    extent = extent._replace(level=max(extent.level, least_level))
     others = _low_points(formula, space, extent) if formula else rays[:, on_rays <= extent.level]
     return extent._replace(points=np.hstack([extent.points, others]))
 

@@ -143,3 +143,13 @@ def in_laboratory_units(units: Units, dim: int, record: Mapping[str, Any]) -> di
             hertz = units.trap_frequency_hz * record[name]
             results |= {f"{name}_hz": hertz, f"{name}_nk": 1e9 * hertz * PLANCK / BOLTZMANN}
     return results
+
+
+def frequencies_in_hertz(units: Units, record: Mapping[str, Any]) -> dict[str, list[float]]:
+    """Of a record of modes. An amplitude grows by the factor e in 1 / rate seconds."""
+    hertz = units.trap_frequency_hz
+    return {
+        "frequencies_hz": [hertz * omega for omega in record["frequencies"]],
+        "error_estimates_hz": [hertz * error for error in record["error_estimates"]],
+        "growth_rates_per_s": [2 * math.pi * hertz * rate for rate in record["growth_rates"]],
+    }

@@ -19,6 +19,10 @@ class SolverError(GPEError, RuntimeError):
     """The computation failed, so there is no result."""
 
 
+class StoppedShort(SolverError):
+    """A limit or an interruption has ended the work before there was a result."""
+
+
 class StorageError(GPEError, OSError):
     """A file could not be written. What was stored before is untouched."""
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from ..adapt.refinement import refine_mesh
 from ..adapt.survey import surveyed
-from ..fem.meshes import Frame, Mesh, first_mesh
+from ..fem.evaluation import evaluate
+from ..fem.meshes import Frame, Mesh, cell_corners, first_mesh
 from ..fem.space import Space, nodal_peaks
 from ..flow.guesses import fermi_cloud
 from ..flow.lattices import FOLLOWING
 from ..geometry.domains import Box, Domain, default_cells
+from ..geometry.simplices import cell_volumes
 from ..model.extent import extent_in, free_box, stretch_for
 from ..runtime import parallel
 from .task import Task
@@ -52,6 +54,19 @@ def with_features(task: Task, mesh: Mesh) -> Mesh:
     for field in {id(field): field for field in task.fields}.values():
         mesh = surveyed(field, mesh)
     return mesh
+
+
+def as_fine_as(space: Space, mesh: Mesh) -> Mesh:
+    """The mesh, refined until its cells are about as small as the space's in the same places."""
+    fineness = space.from_cell_values(
+        np.broadcast_to(1 / space.volumes[:, None, None], (*space.dofs.shape, 1))
+    )
+    while True:
+        corners = cell_corners(mesh)
+        wanted = evaluate(space, fineness[:, :1], corners.mean(axis=1))[:, 0]
+        if not parallel.anywhere(mesh.comm, coarse := wanted * cell_volumes(corners) > 2**mesh.dim):
+            return mesh
+        mesh = refine_mesh(mesh, coarse, gently=True)
 
 
 def _prepared(

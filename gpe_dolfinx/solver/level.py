@@ -8,7 +8,7 @@ from ..adapt import batched, submesh
 from ..adapt.estimate import Estimate, QuadratureDemand, estimate_error
 from ..adapt.rivals import Rivals
 from ..analysis.collapse import has_collapsed
-from ..analysis.walls import Wall
+from ..analysis.walls import domain_error, wider_box
 from ..fem.energy import Energy, Iterate
 from ..fem.riesz import RieszSolver
 from ..fem.space import Space, nodal_peaks
@@ -46,6 +46,7 @@ class Level:
     collapsed: bool
     has_crept: bool  # whether the flow took many steps between local minima
     doubtful: np.ndarray | None  # flags on cells that may hide a lower state, if that is known
+    wider_box: np.ndarray | None  # if the walls that stand for free space must move there
     preconditioner: str
     ignored_options: list[str]  # of the user's for PETSc
     entry: LevelEntry
@@ -73,16 +74,16 @@ def solve_level(
     with parallel.closing(space.comm, riesz.close):
         with clock.phase("flow"):
             controls = Controls(settings.tol, settings.gamma, must_stop, task.to_beat)
-            flow = task.method.flow(energy, _first(energy, u), riesz, controls, energies)
+            flow = task.method.flow(energy, first_iterate(energy, u), riesz, controls, energies)
             flow.relax()
             _check_density(energy, flow.iterate.u)
             if not flow.allows_stop():  # so nothing more is solved: make room for the indicators
                 riesz.close()
-        estimate, converged, doubtful = _estimate(task, flow), False, None
+        estimate, converged, doubtful = estimate_flow(task, flow), False, None
         with clock.phase("flow"):
             has_crept = not has_collapsed(energy, flow.iterate) and flow.creep(estimate.reducible)
         if has_crept:
-            estimate = _estimate(task, flow)
+            estimate = estimate_flow(task, flow)
         if (
             _meets_tolerance(flow, estimate, estimate.total - estimate.iteration)
             and not task.is_beaten(flow.energies[-1], estimate.total)
@@ -92,6 +93,7 @@ def solve_level(
             alone = doubtful is not None and not parallel.anywhere(space.comm, doubtful)
             converged = alone and _meets_tolerance(flow, estimate, estimate.total)
     collapsed = has_collapsed(energy, flow.iterate)
+    may_widen = task.is_in_free_space and not (converged or collapsed)
     return Level(
         energy,
         flow.iterate,
@@ -101,9 +103,10 @@ def solve_level(
         collapsed,
         has_crept,
         doubtful,
+        wider_box(energy, flow.iterate, estimate, flow.target) if may_widen else None,
         riesz.preconditioner,
         riesz.ignored,
-        _entry(flow, estimate, space.comm.bcast(clock.seconds)),
+        level_entry(flow, estimate, space.comm.bcast(clock.seconds)),
     )
 
 
@@ -131,7 +134,7 @@ def _expected_error(task: Task, history: History) -> float:
     return max(settings.tol * history[-1].scale, 0.1 * rate * estimates[-1])
 
 
-def _first(energy: Energy, u: np.ndarray) -> Iterate:
+def first_iterate(energy: Energy, u: np.ndarray) -> Iterate:
     """The iterate u; with the second species' sign flipped if their exchange favours that."""
     if energy.functional.inexact:
         masses = energy.by_norm(energy.moments(u)[:, 0])
@@ -155,21 +158,12 @@ def _check_density(energy: Energy, u: np.ndarray) -> None:
             check_smooth(energy.functional, space.corners[cell].mean(axis=0), peaks[:, cell])
 
 
-def _estimate(task: Task, flow: Flow) -> Estimate:
+def estimate_flow(task: Task, flow: Flow) -> Estimate:
     with task.clock.phase("indicators"):
         decays = flow.indicators(LOCAL_STEPS[task.settings.indicator])
         estimate = estimate_error(flow.energy, flow.iterate, decays, flow.unfinished)
-        estimate.domain = _domain_error(task, flow)
+        estimate.domain = domain_error(task.problem.domain, flow.energy, flow.iterate)
         return estimate
-
-
-def _domain_error(task: Task, flow: Flow) -> float:
-    space, misfit = flow.energy.space, task.problem.domain.wall_error(task.symmetry)
-    if not (task.is_in_free_space or misfit):
-        return 0.0
-    wall = Wall(task.functional, space)
-    costs = misfit * wall.forces(flow.iterate) if misfit else wall.costs(flow.iterate)
-    return parallel.total(space.comm, costs)
 
 
 def _meets_tolerance(flow: Flow, estimate: Estimate, error: float) -> bool:
@@ -193,7 +187,7 @@ def _verify(task: Task, flow: Flow, estimate: Estimate) -> tuple[Estimate, np.nd
         with task.clock.phase("verification"):
             polisher.polish(_POLISH * max(estimate.discretisation, least))
         if flow.gain - estimated_at > _STALE_INDICATORS * estimate.discretisation:
-            estimate, estimated_at = _estimate(task, flow), flow.gain
+            estimate, estimated_at = estimate_flow(task, flow), flow.gain
             if polisher.unfinished > 4 * _POLISH * max(estimate.discretisation, least):
                 continue
         with task.clock.phase("verification"):
@@ -204,7 +198,7 @@ def _verify(task: Task, flow: Flow, estimate: Estimate) -> tuple[Estimate, np.nd
     if polisher is not flow:
         estimate.iteration += polisher.gain
         if _has_wide_cells(flow) or _filled_new_cells(flow, polisher):
-            sharper = _estimate(task, polisher).discretisation
+            sharper = estimate_flow(task, polisher).discretisation
             estimate.discretisation = max(estimate.discretisation, sharper)
     elif estimate.total <= flow.target and task.functional.is_convex:
         with task.clock.phase("verification"):
@@ -244,7 +238,7 @@ def _filled_new_cells(flow: Flow, polisher: Flow) -> bool:
     return moved * flow.iterate.internal > 0.01 * flow.target
 
 
-def _entry(flow: Flow, estimate: Estimate, seconds: float) -> LevelEntry:
+def level_entry(flow: Flow, estimate: Estimate, seconds: float) -> LevelEntry:
     space = flow.energy.space
     cells = space.comm.allgather(space.cell_count)
     parts = ("discretisation", "quadrature", "iteration", "round_off", "domain")

@@ -12,11 +12,15 @@ from .task import Task
 
 
 def adaptive_flow(
-    task: Task, origin: Origin, after_level: Callable[[Level, History], str | None]
+    task: Task,
+    origin: Origin,
+    after_level: Callable[[Level, History], str | None],
+    solve_level: Callable[..., Level] = solve_level,
 ) -> tuple[Level, History, str]:
     """Returns the last level, all levels' entries, and why the loop ended.
 
-    `after_level` may end it, by returning a reason. The line numbers are the paper's.
+    `after_level` may end it, by returning a reason. Another `solve_level` adapts the mesh to
+    another error than E's. The line numbers are the paper's.
     """
     clock, began, grading, widenings = task.clock, task.clock.working_seconds, Grading(), 0
     space, u, history, energies = origin.first_iterate(task)  # lines 1 and 2
@@ -33,10 +37,10 @@ def adaptive_flow(
 
         with clock.phase("marking"):  # line 12: Algorithm 1
             plan = plan_refinement(task, level, grading)
-        if reason := obstacle(space, plan, clock, clock.working_seconds - began):
+        if reason := obstacle(level.space, plan, clock, clock.working_seconds - began):
             return level, history, reason
 
-        began, u = clock.working_seconds, level.iterate.u
+        began, space, u = clock.working_seconds, level.space, level.iterate.u
         del level
         with clock.phase("refinement"):  # lines 13 and 14
             space, u = plan.carry_out(space, u)

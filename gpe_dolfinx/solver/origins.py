@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..adapt.refinement import refine_mesh
-from ..analysis.walls import Wall
 from ..fem.evaluation import by_species, evaluate
 from ..fem.meshes import Mesh
 from ..fem.space import Space
@@ -21,7 +20,7 @@ from ..model.identity import differences
 from ..model.problem import congruent
 from ..runtime import parallel
 from ..runtime.errors import InputError
-from .first_meshes import fitted_mesh, mesh_of_box, with_features
+from .first_meshes import as_fine_as, fitted_mesh, mesh_of_box, with_features
 from .history import History, LevelEntry
 from .initial import as_guess
 from .level import Level
@@ -153,23 +152,10 @@ def _on_its_own_mesh(task: Task, start: Any) -> Origin | None:
 
 
 def in_a_wider_box(task: Task, level: Level, widenings: int) -> Origin | None:
-    """A fresh start from this level's state, if the walls that stand for free space are felt."""
-    space, estimate, target = level.space, level.estimate, level.target
-    if (
-        not task.is_in_free_space
-        or level.converged
-        or level.collapsed
-        or estimate.domain < 0.1 * target
-    ):
+    """A fresh start from this level's state, if the walls must move."""
+    space, bounds = level.space, level.wider_box
+    if bounds is None:
         return None
-    wall = Wall(task.functional, space)
-    # On a coarse mesh, the push on the wall may be no more than the error of the cells beside it.
-    noise = parallel.total(space.comm, estimate.indicators[np.unique(wall.cells)])
-    is_real = estimate.domain > max(10 * noise, 0.01 * estimate.reducible)
-    is_last = estimate.reducible < min(0.7 * target, 3 * estimate.domain)
-    if not (is_real or is_last) or estimate.discretisation > 0.1 * level.iterate.internal:
-        return None
-    bounds = wall.moved_out(level.iterate, allowed=1e-3 * target)
     if widenings >= _MOST_WIDENINGS or np.abs(bounds).max() > FARTHEST:
         reach = np.abs(space.bounds).max()
         raise parallel.shared(unbound(f"it still presses on walls that are {reach:.3g} away"))
@@ -180,4 +166,6 @@ def in_a_wider_box(task: Task, level: Level, widenings: int) -> Origin | None:
     def guess(wider: Space) -> np.ndarray:
         return by_species(evaluate(space, u, wider.node_coordinates().T.copy())[:, :-1], species)
 
-    return Origin(mesh_of_box(task, space.comm, bounds, space.mesh.frame.stretch), guess, fits=True)
+    mesh = mesh_of_box(task, space.comm, bounds, space.mesh.frame.stretch)
+    # On a coarser mesh the state could slip into another minimum.
+    return Origin(mesh if task.functional.is_convex else as_fine_as(space, mesh), guess, fits=True)

@@ -1,6 +1,7 @@
 """A computed state: its numbers, its function, and saving and loading it."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -17,7 +18,7 @@ from ..io.checkpoint import read_checkpoint
 from ..io.locks import claiming
 from ..io.record import ComponentRecord, Record, Vortex
 from ..io.snapshot import Snapshot
-from ..io.summary import html_summary
+from ..io.summary import html_table, state_rows
 from ..model.problem import Problem
 from ..runtime import parallel
 from ..runtime.errors import InputError
@@ -29,14 +30,14 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class _Recorded(Generic[T]):
+class Recorded(Generic[T]):
     """An attribute that reads the record's field of the same name; None if there is none."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, state: "State", owner: type) -> T:
-        return self if state is None else state.record.get(self._name)  # type: ignore[return-value]
+    def __get__(self, result: Any, owner: type) -> T:
+        return self if result is None else result.record.get(self._name)  # type: ignore[return-value]
 
 
 class State:
@@ -50,26 +51,26 @@ class State:
     """
 
     problem: Problem | None = None
-    energy = _Recorded[float]()
-    chemical_potential = _Recorded[float]()
-    eigenvalue = _Recorded[float]()
-    error_estimate = _Recorded[float]()
-    converged = _Recorded[bool]()
-    stop_reason = _Recorded[str]()
-    energy_parts = _Recorded[dict[str, float]]()
-    rms_radius = _Recorded[float]()
-    peak_density = _Recorded[float]()
-    dofs = _Recorded[int]()
-    degree = _Recorded[int]()
-    levels = _Recorded[list[dict[str, Any]]]()
-    warnings = _Recorded[list[str]]()
-    angular_momentum = _Recorded[float | None]()
-    vortices = _Recorded[list[Vortex] | None]()
-    dimension = _Recorded[int | None]()
-    unique = _Recorded[bool | None]()
-    metastable = _Recorded[bool | None]()
-    symmetry = _Recorded[list[str] | None]()
-    components = _Recorded[list[ComponentRecord] | None]()
+    energy = Recorded[float]()
+    chemical_potential = Recorded[float]()
+    eigenvalue = Recorded[float]()
+    error_estimate = Recorded[float]()
+    converged = Recorded[bool]()
+    stop_reason = Recorded[str]()
+    energy_parts = Recorded[dict[str, float]]()
+    rms_radius = Recorded[float]()
+    peak_density = Recorded[float]()
+    dofs = Recorded[int]()
+    degree = Recorded[int]()
+    levels = Recorded[list[dict[str, Any]]]()
+    warnings = Recorded[list[str]]()
+    angular_momentum = Recorded[float | None]()
+    vortices = Recorded[list[Vortex] | None]()
+    dimension = Recorded[int | None]()
+    unique = Recorded[bool | None]()
+    metastable = Recorded[bool | None]()
+    symmetry = Recorded[list[str] | None]()
+    components = Recorded[list[ComponentRecord] | None]()
 
     def __init__(
         self, space: Space, values: np.ndarray, record: Record, identity: dict[str, Any]
@@ -97,12 +98,10 @@ class State:
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """The values at points of shape (..., dim), and zero outside the domain. They are complex
         with rotation or a winding. A mixture's components make a last axis. Collective."""
-        comm, dim, species = self.snapshot.comm, self.snapshot.symmetry.dim, self.snapshot.species
-        with all_or_none(comm):
-            with parallel.together(comm):
-                rows = _as_rows(points, dim)
-            values = values_at(*self.snapshot.on_mesh(), species, rows.reshape(-1, dim))
-        return values.reshape(rows.shape[:-1] + (species,) * (species > 1))
+        snapshot = self.snapshot
+        return sampled(
+            snapshot, points, lambda rows: values_at(*snapshot.on_mesh(), snapshot.species, rows)
+        )
 
     def plot(self, kind: str = "density") -> "Figure":
         """A Matplotlib figure of the "density", "phase", "mesh" or "convergence". Collective."""
@@ -126,13 +125,25 @@ class State:
         )
 
     def _repr_html_(self) -> str:
-        return html_summary(self.record)
+        return html_table(state_rows(self.record), self.warnings)
 
 
 def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> State:
     """The state saved in a folder, or the last checkpoint of a run that was killed. Collective."""
     with all_or_none(comm):
         return State.from_snapshot(*read_checkpoint(comm, Path(folder) / run_folder.CHECKPOINT))
+
+
+def sampled(
+    snapshot: Snapshot, points: ArrayLike, at: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """At points as users give them, from a function of rows of points. Collective."""
+    dim, species = snapshot.symmetry.dim, snapshot.species
+    with all_or_none(snapshot.comm):
+        with parallel.together(snapshot.comm):
+            rows = _as_rows(points, dim)
+        values = at(rows.reshape(-1, dim))
+    return values.reshape(rows.shape[:-1] + (species,) * (species > 1))
 
 
 def _as_rows(points: ArrayLike, dim: int) -> np.ndarray:

@@ -1,0 +1,59 @@
+"""`gpe modes`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..io.problem_file import ProblemFile
+from ..io.run_folder import CHECKPOINT, check_resume, check_room_for_modes
+from ..io.summary import mode_rows
+from ..runtime import parallel
+from ..runtime.clock import Clock
+from ..runtime.errors import InputError, StoppedShort
+from ..solver.driver import Run
+from ..solver.modes import OPTIONS, ModesRun, check_request
+from ..solver.state import State, load
+from .arguments import solver_options
+from .signals import ending_in_order
+from .solve import overrides, own_process, progress_aside, show
+from .status import STOPPED_SHORT, SUCCESS
+
+
+def modes(arguments: Namespace) -> int:
+    comm, clock, out = MPI.COMM_WORLD, Clock(arguments.started), arguments.out
+    options = {name: value for name, value in solver_options(arguments).items() if name in OPTIONS}
+    check_request(arguments.count, options)
+    check_resume(out, arguments.resume, arguments.overwrite)
+    replaces = arguments.overwrite or arguments.resume
+    is_saved = parallel.on_root(comm, (Path(arguments.problem) / CHECKPOINT).exists)
+    source = _saved_state(arguments) if is_saved else _run_for_state(arguments, clock)
+    with ending_in_order(clock.interrupt):
+        with progress_aside(arguments), own_process(clock):
+            state = source.solve() if isinstance(source, Run) else source
+            if not (is_saved or state.converged):
+                raise StoppedShort(
+                    f"the state did not converge ({state.stop_reason}), so it has no modes"
+                )
+            if out is not None:
+                check_room_for_modes(comm, Path(out), state.record, replaces)
+            result = ModesRun(state, None, arguments.count, options, clock).solve()
+            if out is not None:
+                result.save(out, replaces)
+        show(arguments, result.record, mode_rows(result.record))
+    return SUCCESS if result.converged else STOPPED_SHORT
+
+
+def _saved_state(arguments: Namespace) -> State:
+    of_state = [name for name in solver_options(arguments) if name not in OPTIONS]
+    if flags := of_state + ["set"] * bool(arguments.set) + ["resume"] * arguments.resume:
+        raise InputError(f"--{flags[0]} is for solving, but {arguments.problem} is a saved run")
+    return load(arguments.problem)
+
+
+def _run_for_state(arguments: Namespace, clock: Clock) -> Run:
+    """--tol is the frequencies', so the state gets that of its file, or the default."""
+    file = ProblemFile(arguments.problem, MPI.COMM_WORLD)
+    given = {name: value for name, value in solver_options(arguments).items() if name != "tol"}
+    problem, options = file.problem(overrides(arguments)), file.options | given
+    return Run(problem, options, clock, arguments.out, arguments.resume, arguments.overwrite)

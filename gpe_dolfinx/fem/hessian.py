@@ -1,0 +1,134 @@
+"""The energy's second derivative, cell by cell, from the same UFL statement.
+
+A jet is a real component c with a slot: 0 for its value, and 1 + a for its slope along axis a.
+"""
+
+import itertools
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..geometry.reference import lagrange
+from ..model.density import Compiled, Density, diff
+from .energy import Energy
+from .kernels.tables import rule
+from .space import Space
+
+Jet = tuple[int, int]
+Form = dict[tuple[Jet, Jet], np.ndarray]  # coefficients that broadcast to (cell, point)
+Blocks = dict[tuple[int, int], np.ndarray]  # for pairs of components: (cell, node, node)
+
+
+class Points:
+    """The quadrature points of some cells, or their nodes.
+
+    Attributes:
+        x: Of shape (dim, cell, point).
+        weights: With the whole domain's measure. Those of nodes make only a rough rule.
+    """
+
+    def __init__(self, space: Space, cells: slice, at_nodes: bool = False) -> None:
+        self.space, self.cells = space, cells
+        self._table = space.dim, space.degree, at_nodes
+        self._places, weights = _places(*self._table)
+        corners, self.x = space.corners[cells], space.positions(self._places, cells)
+        self._jacobians = (corners[:, 1:] - corners[:, :1])[:, None]
+        if space.mesh.curved[cells].any():
+            slopes = lagrange(space.dim, space.mesh.map_degree).derivatives_at(self._places)
+            nodes = space.mesh.maps[cells] - corners[:, :1]
+            self._jacobians = slopes.transpose(1, 0, 2) @ nodes[:, None]
+        sizes = np.abs(np.linalg.det(self._jacobians))
+        self.weights = weights * sizes * space.symmetry.measure(self.x)
+
+    @cached_property
+    def _inverses(self) -> np.ndarray:
+        return np.linalg.inv(self._jacobians)
+
+    def jets(self, u: np.ndarray) -> np.ndarray:
+        """Of shape (component, slot, cell, point)."""
+        jets = u.T[:, None, self.space.dofs[self.cells]] @ _basis(*self._table).transpose(0, 2, 1)
+        jets[:, 1:] = np.einsum("kqab,cbkq->cakq", self._inverses, jets[:, 1:])
+        return jets
+
+    def fields(self, energy: Energy) -> np.ndarray:
+        """Of shape (field, cell, point)."""
+        return energy.field_values[self.cells].transpose(1, 0, 2) @ _field_basis(*self._table).T
+
+    def cell_matrices(self, form: Form) -> Blocks:
+        dim, size = self.space.dim, self.space.element.size
+        # Each slot as a combination of the reference cell's.
+        factors: list[dict[int, Any]] = [{0: 1.0}]
+        factors += [{1 + k: self._inverses[..., a, k] for k in range(dim)} for a in range(dim)]
+        pulled_back: dict[tuple[int, int, int, int], np.ndarray] = {}
+        for ((c, a), (d, b)), values in form.items():
+            for (k, left), (m, right) in itertools.product(factors[a].items(), factors[b].items()):
+                pulled_back[c, d, k, m] = pulled_back.get((c, d, k, m), 0) + values * (left * right)
+        is_uniform = self._jacobians.shape[1] == 1 and not self.space.symmetry.axial
+        blocks: Blocks = {}
+        for (c, d, k, m), values in pulled_back.items():
+            products, means = _products(*self._table, k, m)
+            if is_uniform and values.shape[1] == 1:
+                share = values * self.weights.sum(axis=1, keepdims=True) * means
+            else:
+                share = (values * self.weights) @ products
+            blocks[c, d] = blocks.get((c, d), 0) + share.reshape(-1, size, size)
+        return blocks
+
+
+def second_derivatives(
+    density: Density, x: np.ndarray, jets: np.ndarray, fields: np.ndarray, local: bool = False
+) -> Form:
+    """Those that are not always zero; of all terms, or of the `local` densities alone."""
+    pairs, (formula, results) = _second_derivatives(density, local)
+    inputs = np.concatenate([x, jets[:, 0], *jets[:, 1:], fields])
+    form: Form = {}
+    for (i, j), n, values in zip(pairs, results, formula.values(inputs, results), strict=True):
+        is_constant = formula.steps[n].name == "number"
+        form[i, j] = form[j, i] = values[:1, :1] if is_constant else values
+    return form
+
+
+@lru_cache(maxsize=4)
+def _second_derivatives(density: Density, local: bool) -> tuple[list[tuple[Jet, Jet]], Compiled]:
+    gas, expression = density.gas, sum(density.local) if local else density.density
+    symbols = {
+        (c, slot): symbol
+        for c, value in enumerate(gas.values)
+        for slot, symbol in enumerate([value, *gas.slopes[c]])
+    }
+    first = {jet: diff(expression, symbol) for jet, symbol in symbols.items()}
+    pairs = list(itertools.combinations_with_replacement(symbols, 2))
+    formula, results = density.compiled(
+        [diff(first[i], symbols[j]) for i, j in pairs], density.inputs
+    )
+    kept = [k for k, n in enumerate(results) if formula.steps[n] != ("number", (), 0.0)]
+    return [pairs[k] for k in kept], Compiled(formula, [results[k] for k in kept])
+
+
+def _places(dim: int, degree: int, at_nodes: bool) -> tuple[np.ndarray, np.ndarray]:
+    (places, weights), nodes = rule(dim, 4 * degree), lagrange(dim, degree).nodes
+    if at_nodes:
+        return nodes, np.full(len(nodes), weights.sum() / len(nodes))
+    return places, weights
+
+
+@cache
+def _basis(dim: int, degree: int, at_nodes: bool) -> np.ndarray:
+    """Of shape (slot, point, node)."""
+    return lagrange(dim, degree).tabulate(1, _places(dim, degree, at_nodes)[0])
+
+
+@cache
+def _field_basis(dim: int, degree: int, at_nodes: bool) -> np.ndarray:
+    return lagrange(dim, 2 * degree).at(_places(dim, degree, at_nodes)[0])
+
+
+@cache
+def _products(
+    dim: int, degree: int, at_nodes: bool, left: int, right: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of two slots of all pairs of basis functions: at the points, and their means."""
+    basis, weights = _basis(dim, degree, at_nodes), _places(dim, degree, at_nodes)[1]
+    products = (basis[left][:, :, None] * basis[right][:, None]).reshape(len(weights), -1)
+    return products, weights @ products / weights.sum()

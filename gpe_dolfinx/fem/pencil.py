@@ -1,0 +1,158 @@
+"""The eigenvalues of A z = λ B z that lie nearest to zero, by SLEPc and MUMPS. All is collective.
+
+A is symmetric and may be indefinite. B is symmetric and indefinite, or skew. M is the mass matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..runtime import parallel
+from ..runtime.errors import SolverError
+from ..runtime.signals import keeping_handlers
+from .hessian import Form, Points
+from .space import Space
+
+_TOLERANCE = 1e-9  # of the vectors; the eigenvalues' error is its square
+_PROBE_TOLERANCE = 1e-4
+_LEAST_KRYLOV_SPACE = 16
+# MUMPS's controls. The first keeps ScaLAPACK out, whose negative pivots would not be counted.
+_MUMPS_CONTROLS = {13: 1, 14: 100}
+_NEGATIVE_PIVOTS = 12
+
+
+def slepc() -> Any:
+    try:
+        with keeping_handlers():
+            from slepc4py import SLEPc
+    except ImportError as error:
+        raise ImportError(
+            f"modes need SLEPc, which does not import ({error}); install slepc4py from where your "
+            "PETSc came (on Debian: apt install python3-slepc4py-real). Solving does not need it"
+        ) from None
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        raise ImportError("modes need a PETSc that was built with MUMPS; solving does not")
+    return SLEPc
+
+
+def assembled(space: Space, width: int, form: Callable[[Points], Form]) -> Any:
+    """A new PETSc matrix with `width` rows for every node, those on the boundary too."""
+    count, size = space.dofs.shape
+    incidence = scipy.sparse.csr_array(
+        (np.ones(count * size), space.dofs.ravel(), size * np.arange(count + 1)),
+        shape=(count, len(lengths := space.zeros())),
+    )
+    lengths[:, 0] = np.diff((incidence.T @ incidence).indptr)
+    longest = np.repeat(width * space.add_up(lengths)[: space.owned, 0], width)
+    rows, total = len(longest), int(parallel.total(space.comm, len(longest)))
+    widths = [np.minimum(longest, most).astype(PETSc.IntType) for most in (rows, total - rows)]
+    matrix = PETSc.Mat().createAIJ(
+        ((rows, total),) * 2, nnz=widths if rows else (0, 0), comm=space.comm
+    )
+    numbers = (width * space.global_dofs()).astype(PETSc.IntType)
+    for cells in space.blocks(4 * size):
+        points, own = Points(space, cells), numbers[cells]
+        for (c, d), block in points.cell_matrices(form(points)).items():
+            matrix.setValuesRCV(own + c, own + d, block.reshape(len(own), -1), addv=True)
+    matrix.assemble()
+    return matrix
+
+
+class Pencil:
+    """It grows a subspace that A⁻¹B leaves invariant. Whoever creates one must `close` it.
+
+    Args:
+        matrices: A, B and M.
+        free: Flags on this rank's rows that are unknowns.
+
+    Attributes:
+        negative_count: How many of A's eigenvalues are negative.
+        projections: A, B and M in the subspace.
+    """
+
+    def __init__(self, space: Space, matrices: list[Any], free: np.ndarray) -> None:
+        self._comm, self._free = space.comm, free
+        rows = np.flatnonzero(free) + matrices[0].getOwnershipRange()[0]
+        chosen = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=space.comm)
+        self._matrices = [matrix.createSubMatrix(chosen, chosen) for matrix in matrices]
+        chosen.destroy()
+        A, B, _ = self._matrices
+        self.size, self._random = A.getSize()[0], np.random.default_rng(space.comm.rank)
+        self._vectors: list[Any] = []
+        self._basis = np.empty((0, len(rows)))
+        self.projections = np.empty((3, 0, 0))
+        self._solver = solver = slepc().EPS().create(space.comm)
+        solver.setOperators(B, A)
+        solver.setProblemType(solver.ProblemType.GNHEP)
+        solver.setWhichEigenpairs(solver.Which.LARGEST_MAGNITUDE)
+        self.negative_count = _factorise(solver.getST(), A)
+
+    def close(self) -> None:
+        for item in (self._solver, *self._vectors, *self._matrices):
+            item.destroy()
+
+    def reach(self) -> float:
+        """The least |λ| outside the subspace.
+
+        One Krylov space holds only one vector of a multiple eigenvalue. This one starts afresh.
+        """
+        self._solve(1, _PROBE_TOLERANCE)
+        return 1 / abs(self._solver.getEigenvalue(0))
+
+    def extend(self, count: int) -> None:
+        """By the next `count` eigenvalues, or a few more."""
+        self._solve(count, _TOLERANCE)
+        self._vectors += self._solver.getInvariantSubspace()
+        self._basis = np.array([vector.array_r for vector in self._vectors])
+        image = self._vectors[0].duplicate()
+        shares = np.empty((3, len(self._basis), len(self._basis)))
+        for matrix, share in zip(self._matrices, shares, strict=True):
+            for k, vector in enumerate(self._vectors):
+                matrix.mult(vector, image)
+                share[:, k] = self._basis @ image.array_r
+        image.destroy()
+        self.projections = parallel.summed(self._comm, shares)
+
+    def vector(self, coefficients: np.ndarray) -> np.ndarray:
+        """One of the subspace's, in the shape of `free`."""
+        z = np.zeros(self._free.shape, dtype=complex)
+        z[self._free] = coefficients.real @ self._basis + 1j * (coefficients.imag @ self._basis)
+        return z
+
+    def _solve(self, count: int, tolerance: float) -> None:
+        solver, start = self._solver, self._matrices[0].createVecRight()
+        start.array_w[:] = self._random.normal(size=self._basis.shape[1])
+        room = self.size - len(self._vectors)
+        solver.setDimensions(count, min(count + max(count, _LEAST_KRYLOV_SPACE), room))
+        solver.setTolerances(tolerance, 1000)
+        solver.setInitialSpace(start)
+        if self._vectors:
+            solver.setDeflationSpace(self._vectors)
+        solver.solve()
+        start.destroy()
+        if not solver.getConverged():
+            raise parallel.shared(SolverError("SLEPc found no further eigenvalue"))
+
+
+def _factorise(transformation: Any, A: Any) -> int:
+    """Returns the number of negative pivots."""
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    ksp = transformation.getKSP()
+    ksp.setType("preonly")
+    ksp.setOperators(A)
+    pc = ksp.getPC()
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    factor = pc.getFactorMatrix()
+    for control, value in _MUMPS_CONTROLS.items():
+        factor.setMumpsIcntl(control, value)
+    try:
+        ksp.setUp()
+    except PETSc.Error:
+        cause = f"MUMPS could not factorise the Hessian (its error is {factor.getMumpsInfog(1)})"
+        raise parallel.shared(SolverError(cause)) from None
+    return int(factor.getMumpsInfog(_NEGATIVE_PIVOTS))

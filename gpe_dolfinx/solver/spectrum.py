@@ -1,0 +1,121 @@
+"""Computed modes: their numbers, their functions, and saving and loading them."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..fem.evaluation import values_at
+from ..geometry.symmetry import Symmetry
+from ..io import run_folder
+from ..io.locks import claiming
+from ..io.record import ModesRecord
+from ..io.snapshot import Snapshot
+from ..io.summary import html_table, mode_rows
+from ..runtime.errors import InputError, whole_number
+from ..runtime.failures import all_or_none
+from .state import Recorded, State, load, sampled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Modes:
+    """What `modes` and `load_modes` return. Look at `converged` before quoting its numbers.
+
+    Mode k changes the state by u(k, x)·exp(−iωt) + conj(v(k, x)·exp(−iωt)), where ω is its
+    frequency plus i times its growth rate.
+
+    Attributes:
+        state: Whose modes these are.
+        record: From which the attributes below are read.
+        snapshot: The state on the modes' mesh, and then each mode's u and v.
+    """
+
+    converged = Recorded[bool]()
+    stop_reason = Recorded[str]()
+    stable = Recorded[bool]()
+    minimum = Recorded[bool]()
+    dofs = Recorded[int]()
+    warnings = Recorded[list[str]]()
+
+    def __init__(self, state: State, snapshot: Snapshot, record: ModesRecord) -> None:
+        self.state, self.snapshot, self.record = state, snapshot, record
+        self.frequencies = np.array(record["frequencies"])
+        self.growth_rates = np.array(record["growth_rates"])
+        self.error_estimates = np.array(record["error_estimates"])
+
+    def u(self, number: int, points: ArrayLike) -> np.ndarray:
+        """Of the mode with this index, at points as a `State` takes them. Collective."""
+        return self._function(number, 0, points)
+
+    def v(self, number: int, points: ArrayLike) -> np.ndarray:
+        """‖u‖² − ‖v‖² = 1, unless the mode grows; then ‖u‖² + ‖v‖² = 1. Collective."""
+        return self._function(number, 1, points)
+
+    def density_change(self, number: int, points: ArrayLike) -> np.ndarray:
+        """The density changes by twice the real part of this times exp(−iωt). Collective."""
+        state = self._values(0, self._symmetry, points)
+        return state.conj() * self.u(number, points) + state * self.v(number, points)
+
+    def plot(self, kind: str = "spectrum") -> "Figure":
+        """A Matplotlib figure of the "spectrum", or of the "modes" themselves. Collective."""
+        from ..io.mode_plots import draw_modes
+        from ..io.views import Subject
+
+        with all_or_none(self.snapshot.comm):
+            subject = Subject(self.state.snapshot, self.state.record)
+            return draw_modes(subject, self.record, self.density_change, kind)
+
+    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the modes beside their state, and that too unless it is there. Collective."""
+        comm, path = self.snapshot.comm, Path(folder)
+        with all_or_none(comm):
+            if not run_folder.check_room_for_modes(comm, path, self.state.record, overwrite):
+                self.state.save(path, overwrite)
+            with claiming(comm, path):
+                run_folder.write_modes(path, self.snapshot, self.record, self.state.identity)
+
+    def __repr__(self) -> str:
+        return (
+            f"Modes(frequencies={self.frequencies.round(6).tolist()}, stable={self.stable}, "
+            f"converged={self.converged})"
+        )
+
+    def _repr_html_(self) -> str:
+        return html_table(mode_rows(self.record), self.warnings)
+
+    @property
+    def _symmetry(self) -> Symmetry:
+        return Symmetry.from_json(self.record["state"]["symmetry"])
+
+    def _function(self, number: int, part: int, points: ArrayLike) -> np.ndarray:
+        count, symmetry = len(self.frequencies), self._symmetry
+        if (number := whole_number("a mode's index", number, -count)) >= count:
+            raise InputError(f"there are {count} modes, so none has the index {number}")
+        odd = tuple(map("xyz".index, self.record["odd"][number]))
+        winding = self.record["turns"][number] + (1 - 2 * part) * symmetry.winding
+        own = replace(symmetry, odd=odd, winding=winding)
+        return self._values(1 + 2 * (number % count) + part, own, points)
+
+    def _values(self, function: int, symmetry: Symmetry, points: ArrayLike) -> np.ndarray:
+        species = self.snapshot.species
+
+        def at(rows: np.ndarray) -> np.ndarray:
+            space, columns = self.snapshot.on_mesh()
+            u = columns[:, 2 * species * function :][:, : 2 * species]
+            return values_at(space, u, species, rows, symmetry)
+
+        return sampled(self.snapshot, points, at)
+
+
+def load_modes(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Modes:
+    """The modes saved in a folder. Collective."""
+    with all_or_none(comm):
+        snapshot, record = run_folder.read_modes(comm, Path(folder))
+    return Modes(load(folder, comm), snapshot, record)
