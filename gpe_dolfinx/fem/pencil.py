@@ -126,7 +126,8 @@ class Pencil:
         solver, start = self._solver, self._matrices[0].createVecRight()
         start.array_w[:] = self._random.normal(size=self._basis.shape[1])
         room = self.size - len(self._vectors)
-        solver.setDimensions(count, min(count + max(count, _LEAST_KRYLOV_SPACE), room))
+        size = min(count + max(count, _LEAST_KRYLOV_SPACE), room)
+        solver.setDimensions(count, size, size)
         solver.setTolerances(tolerance, 1000)
         solver.setInitialSpace(start)
         if self._vectors:

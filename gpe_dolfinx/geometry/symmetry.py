@@ -25,7 +25,7 @@ class Symmetry:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Symmetry":
-        axes = {name: tuple(fields.get(name, ())) for name in ("mirrors", "odd")}
+        axes: dict[str, Any] = {name: tuple(fields.get(name, ())) for name in ("mirrors", "odd")}
         return cls(**fields | axes)
 
     @property

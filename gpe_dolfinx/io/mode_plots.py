@@ -103,6 +103,6 @@ def _images(panels: Any, planes: list[Plane], values: list[np.ndarray]) -> Plane
     plane = planes[best]
     images = _at_its_height(values[best]).reshape(plane.values.shape)
     for j, axes in enumerate(panels):
-        pixels = np.ma.masked_array(images[..., j], plane.values.mask[..., j])
+        pixels = np.ma.masked_array(images[..., j], np.ma.getmaskarray(plane.values)[..., j])
         axes.imshow(pixels, origin="lower", extent=plane.extent, cmap="RdBu_r", vmin=-1, vmax=1)
     return plane

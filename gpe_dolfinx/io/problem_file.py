@@ -220,7 +220,7 @@ def _of_record(described: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
         '"(python_function|dolfinx_mesh|grid)":', json.dumps(described)
     ):
         raise InputError("a part of it was given in Python")
-    content = {"grids": {}, "components": []} | described
+    content: dict[str, Any] = {"grids": {}, "components": []} | described
     content["domain"] = {
         key: value for key, value in content["domain"].items() if value is not None
     }
