@@ -1,20 +1,21 @@
 """Does the default method deliver the digits asked for, and at the rate that its degree allows?"""
 
+import math
 from collections.abc import Iterator
 
 import gpe_dolfinx as gpe
 
-from .references import OTHERS, PAPER
+from .references import GASES, MIXTURES, OTHERS, PAPER, SHAPES
 from .study import Row, Study, level_rows
 
-REFERENCES = PAPER | OTHERS
+REFERENCES = PAPER | OTHERS | GASES | SHAPES | MIXTURES
 RATES = {"lshape": (1, 2, 3, 4), "harmonic": (1, 2, 3, 4), "harmonic3d": (1, 2)}
 
 
 def tolerances(name: str, quick: bool) -> Iterator[Row]:
     reference = REFERENCES[name]
     problem = reference.problem()
-    for tol in (1e-4, 1e-6, 1e-9)[: 1 if quick else 2 if problem.domain.dim == 3 else 3]:
+    for tol in (1e-4, 1e-6, 1e-9):
         state = gpe.ground_state(problem, tol=tol)
         yield {
             "tol": tol,
@@ -22,9 +23,19 @@ def tolerances(name: str, quick: bool) -> Iterator[Row]:
             "allowed": tol * max(abs(state.energy), state.energy_parts["kinetic"]),
             "error": state.energy - reference.energy,
             "error_estimate": state.error_estimate,
+            "mu_error": mu_error(state, reference.mu),
             "dofs": state.dofs,
             "seconds": state.record["seconds"],
         }
+        is_dear = state.dimension == 3 and "axial" not in state.symmetry
+        if quick or (is_dear and tol < 1e-4):
+            return
+
+
+def mu_error(state: gpe.State, true: tuple[float, ...]) -> float:
+    """The largest among the components; NaN if the true values are not known."""
+    found = [own["chemical_potential"] for own in state.components or [state.record]]
+    return max((abs(a - b) for a, b in zip(found, true, strict=False)), default=math.nan)
 
 
 def rate(name: str, degree: int, quick: bool) -> list[Row]:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import scipy.special
 
 import gpe_dolfinx as gpe
 
@@ -19,6 +20,7 @@ class Reference(NamedTuple):
     problem: Callable[[], gpe.Problem]
     energy: float
     uncertainty: float = 1e-12
+    mu: tuple[float, ...] = ()  # each component's chemical potential
 
 
 def example(name: str, **overrides: float) -> Callable[[], gpe.Problem]:
@@ -55,6 +57,62 @@ OTHERS = {
     "harmonic3d": Reference(example("harmonic3d"), 2.1300142073, 1e-10),
     "cube": Reference(lambda: gpe.Problem(cube((0, 1), 3)), 3 * math.pi**2 / 2, 1e-14),
     "prism": Reference(lambda: gpe.Problem(l_prism()), (L_SHAPE_EIGENVALUE + math.pi**2) / 2),
+}
+
+J0 = scipy.special.jn_zeros(0, 1)[0]
+
+
+def known(
+    domain: Any, V: Any, beta: Any, energy: float, *mu: float, digits: int = 12, **more: Any
+) -> Reference:
+    return Reference(lambda: gpe.Problem(domain, V, beta, **more), energy, 10.0**-digits, mu)
+
+
+LINE, PLANE, SPACE = map(gpe.free_space, (1, 2, 3))
+TRAP, HALVES = "r^2 / 2", [gpe.Component(), gpe.Component()]
+
+GASES = {
+    "attractive": known(PLANE, TRAP, -5, 0.403302187290, -0.733259285043),
+    "attractive3d": known(SPACE, TRAP, -6, 1.255269718705, 0.908052708043),
+    "soliton": Reference(example("soliton"), -1 / 6, 1e-15, (-1 / 2,)),
+    "hydrogen": known(SPACE, "-1 / r", 0, -1 / 2, -1 / 2, digits=15),
+    "screened": known(SPACE, "-1 / r", 10, -0.387299352625, -0.31838925705),
+    "three-body": known(PLANE, TRAP, 50, 3.334386309489, 4.998711484219, interaction="200 * n^3"),
+    "droplet": Reference(example("droplet"), -0.334141680048, mu=(-0.395706594184,)),
+    "centrifugal1d": known(gpe.box((0, 10)), "x^2 / 2 + 1 / x^2", 0, 5 / 2, 5 / 2, digits=15),
+    "centrifugal": known(PLANE, "r^2 / 2 + 1 / (2 * r^2)", 0, 2, 2, digits=15),
+}
+
+SHAPES = {
+    "drum": known(gpe.disc(1), 0, 0, J0**2 / 2, digits=14),
+    "disc": Reference(example("disc"), 24.969597353501, mu=(44.584356924178,)),
+    "ellipse": known(gpe.disc([2, 1]), 0, 0, 1.78336330146, digits=11),
+    "annulus": known(gpe.annulus(1, 2), 0, 50, 8.729909901778, 12.450322911084),
+    "ring": Reference(example("ring"), 10.792521488351, mu=(14.505591207698,)),
+    "ball": known(gpe.ball(1), 0, 200, 40.597077097251, 71.293769180383),
+    "cylinder": known(gpe.cylinder(1, 3), 0, 0, (J0**2 + math.pi**2 / 9) / 2, digits=14),
+    "free": known(PLANE, TRAP, 1000, 11.971774224729, 17.888645955514),
+    "winding": known(PLANE, TRAP, 100, 4.368921711720, 6.051368379813, winding=1),
+    "dark": known(LINE, TRAP, 400, 22.07770234239, 36.288108828, digits=11, odd=["x"]),
+    "round": known(SPACE, TRAP, 1e4, 15.377471768609, 21.446029615332),
+    "bubble": known(SPACE, "(r - 10)^2 / 2", 5000, 1.170676040213, 1.750922120596),
+    "steep": known(SPACE, "100 * (r / 5)^20", 5000, 8.346785053670, 15.211385865877),
+}
+
+MIXTURES = {
+    "mixed": known(
+        *(PLANE, TRAP, [[200, 100], [100, 150]], 4.650338063240, 7.254841585908, 6.194026124690),
+        components=[gpe.Component(0.6), gpe.Component(0.4)],
+    ),
+    "separated": known(
+        *(LINE, TRAP, [[100, 150], [150, 100]], 8.738945255170, 14.363865224944, 14.363865224944),
+        components=HALVES,
+    ),
+    "rabi": known(
+        *(PLANE, TRAP, [[100, 94], [94, 97]], 3.092236723817, 4.867326081068, 4.867326081068),
+        components=[gpe.Component(potential="r^2 / 2 + 1/2"), gpe.Component()],
+        rabi=2,
+    ),
 }
 
 # Error × unknowns that a plain P1 implementation of the paper reached near 10⁵ unknowns.

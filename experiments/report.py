@@ -1,5 +1,6 @@
 """The tables of docs/validation.md, as Markdown, from the experiments' CSV files."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 from .accuracy import RATES, REFERENCES
@@ -50,7 +51,7 @@ def flow_steps(study: Study) -> Iterator[list[object]]:
 
 
 def tolerances(study: Study) -> Iterator[list[object]]:
-    yield ["Problem", "tol = 1e-4", "tol = 1e-6", "tol = 1e-9"]
+    yield ["Problem", "tol = 1e-4", "tol = 1e-6", "tol = 1e-9", "μ"]
     for name, reference in REFERENCES.items():
         table, cells = study.read(f"{name}-tolerances"), []
         columns = (table[key] for key in ("converged", "error", "allowed", "error_estimate"))
@@ -60,7 +61,8 @@ def tolerances(study: Study) -> Iterator[list[object]]:
                 f"{error / allowed:.2g} / {estimate / error:.1f}" if known else "past the reference"
             )
             cells.append(cell if converged == "True" else "not converged")
-        yield [f"`{name}`", *cells, *[""] * (3 - len(cells))]
+        mu = (table["mu_error"] / table["allowed"]).max()
+        yield [f"`{name}`", *cells, *[""] * (3 - len(cells)), "" if math.isnan(mu) else f"{mu:.2g}"]
 
 
 def rates(study: Study) -> Iterator[list[object]]:

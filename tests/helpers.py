@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.fem.energy import Energy
@@ -38,6 +39,11 @@ KINDS = [
     (2, 2, "rotating"),
     (1, 2, "mixture"),
 ]
+
+
+def slow_but(cases, *quick):
+    """Parameters, of which all but these run only with `pytest -m slow`."""
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
 
 
 def shaken_mesh(dim, cells, comm=COMM):

@@ -3,11 +3,12 @@
 import hard_problems
 import numpy as np
 import pytest
-from helpers import scale
+from helpers import scale, slow_but
 from spectral import ground_energy
 
 import gpe_dolfinx as gpe
-from experiments.accuracy import REFERENCES
+from experiments.accuracy import REFERENCES, mu_error
+from experiments.references import GASES, MIXTURES, OTHERS, PAPER, SHAPES
 from experiments.study import fitted_slope, level_rows
 
 
@@ -20,7 +21,7 @@ def test_the_spectral_reference_finds_known_energies():
     )
 
 
-@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize("name", slow_but(PAPER | OTHERS, "lshape", "harmonic", "lattice1d"))
 def test_reference_problems_meet_their_tolerance(name):
     reference = REFERENCES[name]
     problem = reference.problem()
@@ -32,6 +33,23 @@ def test_reference_problems_meet_their_tolerance(name):
         assert (abs(error) - noise) / 5 <= state.error_estimate <= 5 * (abs(error) + noise)
         for level in state.levels:
             assert (np.diff([level["initial_energy"], *level["energies"]]) <= 0).all()
+
+
+@pytest.mark.parametrize(
+    "name",
+    slow_but(
+        GASES | SHAPES | MIXTURES, "soliton", "centrifugal1d", "ring", "free", "dark", "round"
+    ),
+)
+def test_gases_shapes_and_mixtures_meet_their_energy_and_chemical_potential(name):
+    reference, tol = REFERENCES[name], 1e-5 if name == "attractive3d" else 1e-10
+    state = gpe.ground_state(reference.problem(), tol=tol)
+    assert state.converged
+    assert not state.warnings
+    assert abs(state.energy - reference.energy) <= tol * scale(state) + reference.uncertainty
+    if reference.mu:
+        allowed = 10 * tol * scale(state) if state.unique else 0.01 * tol**0.5
+        assert mu_error(state, reference.mu) <= allowed
 
 
 @pytest.mark.parametrize(
