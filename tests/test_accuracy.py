@@ -48,7 +48,7 @@ def test_gases_shapes_and_mixtures_meet_their_energy_and_chemical_potential(name
     assert not state.warnings
     assert abs(state.energy - reference.energy) <= tol * scale(state) + reference.uncertainty
     if reference.mu:
-        allowed = 10 * tol * scale(state) if state.unique else 0.01 * tol**0.5
+        allowed = 10 * tol * scale(state) * (1 if state.unique else 10)
         assert mu_error(state, reference.mu) <= allowed
 
 

@@ -25,13 +25,23 @@ def test_a_trap_of_any_aspect_ratio(aspect):
 
 @pytest.mark.parametrize(
     ("name", "tol", "most"),
-    [("disc", 1e-10, 20_000), pytest.param("ball", 1e-6, 300_000, marks=pytest.mark.slow)],
+    [("disc", 1e-10, 20_000), pytest.param("ball", 1e-6, 150_000, marks=pytest.mark.slow)],
 )
 def test_curved_walls_without_symmetry(name, tol, most):
     state = gpe.ground_state(SHAPES[name].problem(), tol=tol, symmetry="none")
     assert (state.converged, state.symmetry) == (True, [])
     assert state.energy == pytest.approx(SHAPES[name].energy, rel=tol)
     assert state.dofs < most
+
+
+@pytest.mark.slow
+def test_every_point_of_an_ellipsoid_is_found_in_its_flat_curved_cells():
+    state = gpe.ground_state(gpe.Problem(gpe.ball([1, 2, 3]), "x"), tol=1e-2)
+    random = np.random.default_rng(0)
+    directions = random.normal(size=(20_000, 3))
+    directions *= [1, 2, 3] / np.linalg.norm(directions, axis=1, keepdims=True)
+    assert state(directions * (1 - 10 ** random.uniform(-5, 0, (20_000, 1)))).all()
+    assert not state(directions * (1 + 1e-5)).any()
 
 
 @pytest.mark.slow

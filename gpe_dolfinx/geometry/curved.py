@@ -16,6 +16,9 @@ from .symmetry import Symmetry
 
 _MAP_DEGREE = 8
 _RINGS = {2: 4, 3: 3}  # of cells in a ball; with these the wall is off by 10⁻¹⁴, or 10⁻¹⁰ in 3D
+# The maps draw the rings towards the wall, where the gas has a thin layer. Refinement sees only the
+# straight mesh, so the cells there stay flat.
+_CROWDING = {2: 0.0, 3: 0.75}
 _WIDEST_RING = 1.5  # of an annulus, as a ratio of radii
 _MOST_SECTORS = 64  # in a quarter of an annulus
 _MOST_LAYERS = 32  # in half of a cylinder
@@ -163,7 +166,9 @@ def _rings(dim: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _unit_orthant(dim: int) -> Cells:
     vertices, simplices, on_wall = _rings(dim, _RINGS[dim])
-    return Cells(vertices, simplices, _bent(vertices[simplices], on_wall[simplices], dim))
+    depths = 1 - np.linalg.norm(vertices, axis=1, keepdims=True)
+    corners = (vertices * (1 + _CROWDING[dim] * depths * ~on_wall[:, None]))[simplices]
+    return Cells(vertices, simplices, _bent(corners, on_wall[simplices], dim))
 
 
 def _bent(corners: np.ndarray, on_wall: np.ndarray, round_axes: int) -> np.ndarray:

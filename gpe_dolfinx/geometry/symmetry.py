@@ -1,6 +1,6 @@
 """The symmetry that a run uses: which part of the domain it meshes, and how the rest follows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,9 @@ class Symmetry:
     odd: tuple[int, ...] = ()
     axial: bool = False
     winding: int = 0
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"mirrors": list(self.mirrors), "odd": list(self.odd)}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Symmetry":

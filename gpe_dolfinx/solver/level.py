@@ -200,7 +200,7 @@ def _verify(task: Task, flow: Flow, estimate: Estimate) -> tuple[Estimate, np.nd
         if _has_wide_cells(flow) or _filled_new_cells(flow, polisher):
             sharper = estimate_flow(task, polisher).discretisation
             estimate.discretisation = max(estimate.discretisation, sharper)
-    elif estimate.total <= flow.target and task.functional.is_convex:
+    elif estimate.total <= flow.target and not task.functional.is_complex:
         with task.clock.phase("verification"):
             polisher.steady_eigenvalues()
     return estimate, doubtful

@@ -32,7 +32,7 @@ from .history import History
 from .level import Level
 from .loop import adaptive_flow
 from .mode_level import ModeLevels, Spectrum
-from .origins import fresh_origins
+from .origins import origin_for_modes
 from .settings import resolve_settings
 from .spectrum import Modes
 from .state import State
@@ -128,7 +128,7 @@ class ModesRun:
             communicators.require_headroom(self.comm)
             self.clock.begin(0, None)
             try:
-                origin = fresh_origins(self._task, self._state)[0]
+                origin = origin_for_modes(self._task, self._state)
                 reason = adaptive_flow(self._task, origin, self._note, self._levels.solve)[2]
             except StoppedShort as stop:
                 reason = stop.args[0]
@@ -170,7 +170,7 @@ class ModesRun:
             warnings=self._warnings(spectrum),
             levels=[{"dofs": e.dofs, "error_estimate": e.error_estimate} for e in history],
             settings={name: asdict(task.settings)[name] for name in OPTIONS},
-            state={"energy": self._state.energy, "symmetry": asdict(task.symmetry)},
+            state={"energy": self._state.energy, "symmetry": task.symmetry.to_json()},
             versions=versions(),
             seconds=self.comm.bcast(self.clock.seconds),
             timings=self.comm.bcast(dict(self.clock.phases)),

@@ -122,6 +122,13 @@ def fresh_origins(task: Task, initial: Any) -> list[Origin]:
     ] + [Origin(mesh, guess, fits=fits, is_seeded=True) for guess in ours]
 
 
+def origin_for_modes(task: Task, state: State) -> Origin:
+    """In free space the first level only shows where the walls must go, so it may be coarse."""
+    if task.is_in_free_space and task.functional.is_convex:
+        return Origin(fitted_mesh(task), as_guess(task, state), fits=True)
+    return fresh_origins(task, state)[0]
+
+
 def _on_its_own_mesh(task: Task, start: Any) -> Origin | None:
     """An earlier state brings its mesh along, if that suits this run."""
     if not (isinstance(start, State) and task.method.fits_meshes):
