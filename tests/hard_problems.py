@@ -1,7 +1,10 @@
 """Seeded random problems of the hard kinds. Each returns a problem and its true energy."""
 
+import sys
+
 import numpy as np
 import ufl
+from helpers import scale
 from spectral import ground_energy
 
 import gpe_dolfinx as gpe
@@ -212,8 +215,99 @@ def oscillating_2d(random):
     return gpe.Problem(gpe.box((0, 1), (0, 1)), V, beta), energy
 
 
+def attractive_1d(random):
+    """The soliton of V = 0 stays the ground state in a well of its own shape."""
+    beta, depth, place = -log_uniform(random, 0.3, 30), random.uniform(0, 3), random.uniform(-9, 9)
+    k = (abs(beta) / 2) * (1 + depth)  # u² = k·sech²(kx)/2
+    V = f"-{depth * abs(beta) * k / 2} * sech({k} * (x - {place}))^2"
+    return gpe.Problem(gpe.free_space(1), V, beta), -(k**2) / 2 - beta * k / 6
+
+
+def _manufactured(random, dim, beta, strength, power):
+    """V makes a shifted, squeezed Gaussian stationary, with μ = 0. F is strength·n^power."""
+    widths, centre = random.uniform(0.7, 1.5, dim), random.uniform(-1, 1, dim) * random.integers(2)
+    offsets = [f"(({x} - {c}) / {w})^2" for x, c, w in zip("xyz", centre, widths, strict=False)]
+    peak = 1 / np.prod(np.sqrt(np.pi) * widths)
+    n = f"({peak} * exp(-({' + '.join(offsets)})))"
+    trap = " + ".join(f"({s} - 1) / {2 * w**2}" for s, w in zip(offsets, widths, strict=True))
+    V = f"{trap} - {beta} * {n} - {strength * power} * {n}^{power - 1}"
+    further = f"{strength} * n^{power}" if strength else None
+
+    def integral(p):
+        return peak ** (p - 1) / p ** (dim / 2)
+
+    energy = -beta / 2 * integral(2) - strength * (power - 1) * integral(power)
+    return gpe.Problem(gpe.free_space(dim), V, beta, interaction=further), energy
+
+
+def attractive_2d(random, dim=2):
+    """Weak enough that the manufactured state is the lowest."""
+    return _manufactured(random, dim, -random.uniform(0.1, 2), 0, 2)
+
+
+def attractive_3d(random):
+    return attractive_2d(random, dim=3)
+
+
+def further_2d(random, dim=2):
+    strength, power = log_uniform(random, 1, 300), float(random.choice([2.5, 3]))
+    return _manufactured(random, dim, some_beta(random, 100), strength, power)
+
+
+def further_3d(random):
+    return further_2d(random, dim=3)
+
+
+def hydrogen_3d(random):
+    """Manufactured: the attraction in V cancels the repulsion, and leaves the 1s state."""
+    Z, beta = log_uniform(random, 0.1, 30), some_beta(random, 100)
+    V = f"-{Z} / r - {beta * Z**3 / np.pi} * exp(-{2 * Z} * r)"
+    return gpe.Problem(gpe.free_space(3), V, beta), -(Z**2) / 2 - beta * Z**3 / (16 * np.pi)
+
+
+def shell_3d(random):
+    """A round gas in a ball, with a shell-shaped barrier or well."""
+    radius, height = random.uniform(0.2, 0.8), random.uniform(-100, 100)
+    beta, width = some_beta(random, 3000), log_uniform(random, 0.02, 0.3)
+    problem = gpe.Problem(gpe.ball(1), f"{height} * exp(-((r^2 - {radius**2}) / {width})^2)", beta)
+
+    def V(r):
+        return height * np.exp(-(((r**2 - radius**2) / width) ** 2))
+
+    return problem, ground_energy(V, edges(0, 1, count=40), beta, dim=3)
+
+
+def shifted_3d(random):
+    """A trap with no symmetry that could be used."""
+    beta = log_uniform(random, 1, 3000)
+    V = "(" + " + ".join(f"({x} - {random.uniform(-3, 3)})^2" for x in "xyz") + ") / 2"
+    energy = ground_energy(lambda r: r**2 / 2, edges(0, 10), beta, dim=3)
+    return gpe.Problem(gpe.free_space(3), V, beta), energy
+
+
 KINDS = [
     *(jump_1d, singular_1d, oscillating_1d, narrow_1d, strong_1d, two_wells_1d, disorder_1d),
     *(two_wells_2d, scaled_2d, disc_2d, narrow_2d, singular_2d, strong_2d, oscillating_2d),
-    *(singular_3d, ball_3d, step_3d),
+    *(singular_3d, ball_3d, step_3d, hydrogen_3d, shell_3d, shifted_3d),
+    *(attractive_1d, attractive_2d, attractive_3d, further_2d, further_3d),
 ]
+
+
+def error_in_tolerances(kind, seed):
+    """Of the default method, at a tolerance that the seed chooses; NaN if it does not converge."""
+    random, dim = np.random.default_rng(seed), int(kind.__name__[-2])
+    problem, energy = kind(random)
+    is_dear = kind in (ball_3d, step_3d, singular_3d)
+    tol = 10.0 ** -random.integers(3, 4 if is_dear else {1: 10, 2: 8, 3: 7}[dim])
+    state = gpe.ground_state(problem, tol=tol)
+    return abs(state.energy - energy) / (tol * scale(state)) if state.converged else np.nan
+
+
+if __name__ == "__main__":  # python tests/hard_problems.py SEEDS [KIND ...]
+    for kind in (kind for kind in KINDS if kind.__name__ in sys.argv[2:] or not sys.argv[2:]):
+        errors = np.array([error_in_tolerances(kind, seed) for seed in range(int(sys.argv[1]))])
+        print(
+            f"{kind.__name__:16} worst {np.nanmax(errors):.2f} (seed {np.nanargmax(errors)}), "
+            f"{np.isnan(errors).sum()} not converged",
+            flush=True,
+        )

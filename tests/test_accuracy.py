@@ -70,16 +70,12 @@ def test_the_error_falls_at_the_optimal_rate(name, degree):
     assert slope < -0.88 * 2 * degree / problem.domain.dim
 
 
-@pytest.mark.parametrize("kind", hard_problems.KINDS)
+@pytest.mark.parametrize(
+    "kind", slow_but(hard_problems.KINDS, hard_problems.jump_1d, hard_problems.scaled_2d)
+)
 def test_hard_problems_never_claim_a_wrong_energy(kind):
-    dim = int(kind.__name__[-2])
-    for seed in range(6 if dim == 1 else 1):
-        random = np.random.default_rng(seed)
-        problem, energy = kind(random)
-        tol = 10.0 ** -random.integers(3, {1: 10, 2: 7, 3: 4}[dim])
-        state = gpe.ground_state(problem, tol=tol)
-        assert state.converged, seed
-        assert abs(state.energy - energy) <= 3 * tol * scale(state), seed
+    for seed in range(6 if kind.__name__.endswith("1d") else 1):
+        assert hard_problems.error_in_tolerances(kind, seed) <= 1.5, seed
 
 
 @pytest.mark.parametrize(
