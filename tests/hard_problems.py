@@ -1,11 +1,12 @@
 """Seeded random problems of the hard kinds. Each returns a problem and its true energy."""
 
 import sys
+from contextlib import suppress
 
 import numpy as np
 import ufl
 from helpers import scale
-from spectral import ground_energy
+from spectral import NoReference, ground_energy
 
 import gpe_dolfinx as gpe
 
@@ -305,9 +306,13 @@ def error_in_tolerances(kind, seed):
 
 if __name__ == "__main__":  # python tests/hard_problems.py SEEDS [KIND ...]
     for kind in (kind for kind in KINDS if kind.__name__ in sys.argv[2:] or not sys.argv[2:]):
-        errors = np.array([error_in_tolerances(kind, seed) for seed in range(int(sys.argv[1]))])
+        errors = {}
+        for seed in range(int(sys.argv[1])):
+            with suppress(NoReference):
+                errors[seed] = error_in_tolerances(kind, seed)
+        values = list(errors.values())
         print(
-            f"{kind.__name__:16} worst {np.nanmax(errors):.2f} (seed {np.nanargmax(errors)}), "
-            f"{np.isnan(errors).sum()} not converged",
+            f"{kind.__name__:16}{len(values)} runs, {np.isnan(values).sum()} not converged, "
+            f"worst {np.nanmax(values):.2f} at seed {list(errors)[np.nanargmax(values)]}",
             flush=True,
         )

@@ -5,6 +5,10 @@ import scipy.linalg
 from numpy.polynomial import legendre
 
 
+class NoReference(AssertionError):
+    pass
+
+
 def ground_energy(V, edges, beta=0.0, degree=14, dim=1):
     """V must be smooth between `edges`. With dim > 1 the coordinate is the radius, from 0."""
     edges = np.unique(edges)
@@ -67,8 +71,9 @@ def ground_energy(V, edges, beta=0.0, degree=14, dim=1):
             trial = newton if energy(newton) < energy(trial) + 1e-13 * mu else trial
         u = trial
     else:
-        raise AssertionError("the reference solver did not converge")
+        raise NoReference("the reference solver did not converge")
     # The ground state is the lowest eigenfunction of its own Hamiltonian.
     rival = normalised(lowest(hamiltonian))
-    assert rival @ hamiltonian @ rival > mu * (1 - 1e-7)
+    if rival @ hamiltonian @ rival <= mu * (1 - 1e-7):
+        raise NoReference("the reference solver found an excited state")
     return energy(u)
