@@ -1,10 +1,10 @@
 """Run every experiment that is not computed yet, and draw the figures and tables."""
 
-from . import accuracy, figures, paper, report, vortex_lattice
+from . import accuracy, figures, gallery, paper, report
 from .study import IS_ROOT, Study
 
 study = Study.from_command_line(__doc__)
-for experiment in (paper, accuracy, vortex_lattice):
+for experiment in (paper, accuracy, gallery):
     experiment.compute(study)
 if IS_ROOT:
     figures.draw(study)

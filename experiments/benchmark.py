@@ -26,7 +26,7 @@ def compare(job: Job, peer: str | None, repeats: int, folder: Path) -> dict[str,
         (problem := folder / "problem.toml").write_text(job.problem)
     run = partial(ours, job.command, problem, "--tol", job.tol, *job.options.split())
     runs = {"one": run}
-    run()  # warms the compile cache
+    run("--max-seconds", 5)  # warms the compile cache
     if peer:
         trials = [partial(measure, [*shlex.split(peer), *words]) for words in job.peer_options]
         runs["peer"] = min(trials, key=lambda trial: trial()["wall"]) if trials[1:] else trials[0]

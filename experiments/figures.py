@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import dolfinx.plot
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
@@ -117,24 +118,49 @@ def rates(study: Study) -> Figure:
     return figure
 
 
-def vortex_lattice(study: Study) -> Figure:
-    state = saved_state(study, "vortex-lattice")
-    figure, (density, mesh, phase) = panels(1, 3, size=3.6)
-    points, extent = pixels(state, 500)
-    u, style = state(points), {"origin": "lower", "extent": extent}
-    density.imshow(np.abs(u) ** 2, "magma", **style)
-    draw_mesh(mesh, state, color="black", linewidth=0.15)
-    angle = np.ma.masked_where(np.abs(u) ** 2 < 0.01 * state.peak_density, np.angle(u))
-    phase.imshow(angle, "twilight", interpolation="nearest", **style)
-    titles = [f"density: {len(state.vortices)} vortices", "adapted mesh", "phase"]
-    for panel, title in zip((density, mesh, phase), titles, strict=True):
-        panel.set(title=title, xlim=(-8.5, 8.5), ylim=(-8.5, 8.5), xticks=[], yticks=[])
+def square(half: float) -> np.ndarray:
+    x = np.linspace(-half, half, 400)
+    return np.stack(np.meshgrid(x, x), axis=-1)
+
+
+def in_two_colours(u: np.ndarray) -> np.ndarray:
+    densities = np.abs(u) ** 2 / np.abs(u).max() ** 2
+    return np.clip(densities @ [[1, 0.55, 0.1], [0.2, 0.6, 1]], 0, 1)
+
+
+def gallery(study: Study) -> Figure:
+    lattice, ring, pair = (saved_state(study, name) for name in ("lattice", "ring", "mixture"))
+    modes = gpe.load_modes(study.folder / "states" / "mode", MPI.COMM_SELF)
+    current, change = ring(square(2.1)), modes.density_change(5, square(5.5)).real
+    brightness = np.abs(current[..., None]) / np.abs(current).max()
+    pictures = {
+        "a vortex lattice": (np.abs(lattice(square(8))) ** 2, "magma"),
+        "a current in a ring": (
+            brightness * colormaps["hsv"](np.angle(current) / 2 / np.pi % 1)[..., :3],
+            None,
+        ),
+        "a mixture": (in_two_colours(pair(square(8))), None),
+        "a Bogoliubov mode": (change, "RdBu_r"),
+    }
+    figure, axes = panels(1, 4, size=2.4)
+    for panel, (title, (values, colours)) in zip(axes, pictures.items(), strict=True):
+        panel.imshow(values, colours, origin="lower")
+        panel.set(title=title, xticks=[], yticks=[])
+    return figure
+
+
+def mixture(study: Study) -> Figure:
+    state, (figure, axes) = saved_state(study, "mixture"), panels(1, 2, size=3.8)
+    axes[0].imshow(in_two_colours(state(square(8))), origin="lower", extent=[-8, 8, -8, 8])
+    draw_mesh(axes[1], state, color="black", linewidth=0.2)
+    for panel, title in zip(axes, ("densities, β₁₂ = 20,000", "mesh, at degree 2"), strict=True):
+        panel.set(title=title, xlim=(-8, 8), ylim=(-8, 8))
     return figure
 
 
 def draw(study: Study) -> None:
-    for figure in (convergence, meshes, states, gamma, rates, vortex_lattice):
-        path = study.folder / f"{figure.__name__.replace('_', '-')}.png"
+    for figure in (convergence, meshes, states, gamma, rates, gallery, mixture):
+        path = study.folder / f"{figure.__name__}.png"
         figure(study).savefig(path, dpi=110)
         print(f"drew {path}")
 

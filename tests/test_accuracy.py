@@ -60,6 +60,7 @@ def test_gases_shapes_and_mixtures_meet_their_energy_and_chemical_potential(name
         ("harmonic3d", 2),
     ],
 )
+@pytest.mark.slow
 def test_the_error_falls_at_the_optimal_rate(name, degree):
     problem = REFERENCES[name].problem()
     state = gpe.ground_state(
@@ -93,6 +94,7 @@ def test_hard_problems_never_claim_a_wrong_energy(kind):
         (hard_problems.strong_1d, 4, {"tol": 1e-9}),  # cells far wider than the healing length
     ],
 )
+@pytest.mark.slow
 def test_problems_that_mislead_the_indicators(kind, seed, options):
     problem, energy = kind(np.random.default_rng(seed))
     state = gpe.ground_state(problem, **options)
@@ -104,12 +106,14 @@ def test_problems_that_mislead_the_indicators(kind, seed, options):
     ("kind", "seed", "tol"),
     [(hard_problems.two_wells_1d, 40, 1e-4), (hard_problems.strong_1d, 4, 1e-6)],
 )
+@pytest.mark.slow
 def test_the_papers_slow_flow_may_stop_short_but_claims_nothing_wrong(kind, seed, tol):
     problem, energy = kind(np.random.default_rng(seed))
     state = gpe.ground_state(problem, method="paper", tol=tol, max_dofs=2e4)
     assert state.stop_reason == "unknowns" or abs(state.energy - energy) <= 2 * tol * scale(state)
 
 
+@pytest.mark.slow
 def test_a_well_that_only_the_check_begins_to_fill_is_not_ignored():
     problem, energy = hard_problems.two_wells_1d(np.random.default_rng(1022))
     state = gpe.ground_state(problem, method="paper", tol=2e-4, max_dofs=2e4)
@@ -146,6 +150,7 @@ def test_a_start_in_the_wrong_well_ends_in_the_right_one():
     assert state.energy == pytest.approx(0.5 - 1e-6, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_larger_of_two_chambers_holds_the_state():
     """The coarse mesh favours the square, whose level is a little above the L-shape's."""
     side = np.pi * np.sqrt(2 / 9.6397238440219) * (1 - 1e-5)

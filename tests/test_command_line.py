@@ -29,6 +29,7 @@ def test_json_is_all_that_standard_output_holds(ranks):
     assert "indicators" in record["timings"]
 
 
+@pytest.mark.slow
 def test_a_rank_with_no_part_of_the_boundary():
     record = json.loads(run_gpe("solve", "harmonic1d", "--tol", "1e-4", "--json", ranks=3).stdout)
     assert record["energy"] == pytest.approx(21.360069696058, rel=1e-4)
@@ -79,6 +80,7 @@ def test_bad_input_is_one_message_and_status_2(tmp_path, words, cause, ranks):
     assert not result.stdout
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_a_failed_value(tmp_path):
     (path := tmp_path / "p.toml").write_text(
         'potential = "r^2 / 2"\nbeta = "sqrt(b)^2"\n[parameters]\nb = 1\n[domain]\nfree = 2'
@@ -97,6 +99,7 @@ def test_a_sweep_outlives_a_failed_value(tmp_path):
         assert [float(row["b"]) for row in csv.DictReader(file)] == [-1, 0, 50, 100]
 
 
+@pytest.mark.slow
 def test_a_resumed_sweep_neither_mixes_problems_nor_loses_rows(tmp_path):
     def sweep(values, *more, status):
         return run_gpe(
@@ -134,6 +137,7 @@ def test_an_overwritten_sweep_leaves_no_stale_runs_and_nothing_else_is_lost(tmp_
     assert gpe.load(tmp_path / "beta=2").converged
 
 
+@pytest.mark.slow
 def test_a_sweep_in_omega_gains_a_vortex():
     records = json.loads(
         run_gpe("sweep", "vortex", "omega=0,0.5", "--starts", "3", "--json").stdout
@@ -144,6 +148,7 @@ def test_a_sweep_in_omega_gains_a_vortex():
 
 
 @pytest.mark.parametrize("name", ["harmonic1d", "vortex", pytest.param("harmonic3d", marks=SLOW)])
+@pytest.mark.slow
 def test_plots(tmp_path, name):
     gpe.ground_state(gpe.read_problem(name), tol=1e-2, starts=1, out=tmp_path)
     files = run_gpe("plot", tmp_path).stdout.split()
@@ -151,7 +156,10 @@ def test_plots(tmp_path, name):
     assert all(matplotlib.image.imread(file)[..., :3].std() > 0.05 for file in files)
 
 
-@pytest.mark.parametrize("page", ["README.md", pytest.param("docs/tutorial.md", marks=SLOW)])
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/tutorial.md", "docs/api.md", marks=SLOW)]
+)
+@pytest.mark.slow
 def test_the_code_in_the_docs_runs_and_prints_what_they_say(tmp_path, page):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     for language, code in blocks:

@@ -22,6 +22,7 @@ def test_a_trap_holds_attraction_up_to_its_threshold(dim, held, lost):
     assert (above.converged, above.stop_reason) == (False, "collapse")
 
 
+@pytest.mark.slow
 def test_a_quintic_attraction_collapses_in_1d():
     state = gpe.ground_state(gpe.Problem(LINE, "x^2 / 2", interaction="-5 * n^3"))
     assert (state.converged, state.stop_reason) == (False, "collapse")

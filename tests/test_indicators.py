@@ -115,6 +115,7 @@ def check_independence_of_ranks():
 
 @pytest.mark.launches
 @pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.slow
 def test_indicators_do_not_depend_on_the_ranks(ranks):
     python(
         "-m",

@@ -100,6 +100,7 @@ def test_a_grid_on_a_round_domain(domain, tol):
     assert energy(gpe.Problem(domain, sampled), tol) == pytest.approx(exact, rel=tol)
 
 
+@pytest.mark.slow
 def test_a_mask_on_a_disc():
     mask = gpe.Grid(MASK, extent=[[-6, 6]] * 2, scale=3, indexing="ij")
     exact = energy(gpe.Problem(gpe.disc(3), "3 * (x > 1.05)"), 1e-5)

@@ -70,6 +70,7 @@ def test_a_seam_is_joined_with_a_notice(folder, caplog, name):
     assert COMM.rank or "joined" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_slit_can_be_kept_and_is_never_welded_in_silence(folder):
     path = MESHES / "joints" / "slit.msh"
     assert solved(folder, path, "join = false").energy == pytest.approx(4.18567, rel=1e-5)
@@ -160,6 +161,7 @@ def test_other_formats_keep_the_curvature(tmp_path, name, suffix):
 
 
 @pytest.mark.parametrize("name", ["disc-order4", "disc-mixed-order4"])
+@pytest.mark.slow
 def test_a_curved_mesh_of_the_disc_has_its_energy_and_its_shape(folder, name):
     state = solved(folder, MESHES / "round" / f"{name}.msh", tol=1e-8)
     # To first order, a wall that strays from the circle changes E only through the area.

@@ -46,6 +46,7 @@ def test_uniform_refinement_is_slower_on_the_l_shape():
 
 
 @pytest.mark.parametrize("name", ["harmonic", "stirrer"])
+@pytest.mark.slow
 def test_few_steps_on_later_spaces_for_every_beta(name):
     for row in flow_steps(name, 11):
         assert max(row["X9"], row["X10"]) <= 3
@@ -84,6 +85,7 @@ def test_a_step_is_equation_16_with_tau_halved_until_the_energy_falls():
 @pytest.mark.parametrize("method", ["paper", "accelerated"])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("cells", [1, 2])
+@pytest.mark.slow
 def test_a_first_mesh_with_no_or_one_unknown_is_refined(method, dim, cells):
     """On more than one rank, some also begin with no cells."""
     problem = gpe.Problem(gpe.box(*[(0, 1)] * dim, cells=cells))

@@ -27,6 +27,7 @@ def test_one_vortex(sense):
     assert ring[1] / ring[0] == pytest.approx(1j * sense, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_seven_vortices():
     state = rotating(0.8)
     assert state.converged
@@ -43,6 +44,7 @@ def test_slow_rotation_leaves_no_vortex():
     assert state.vortices == []
 
 
+@pytest.mark.slow
 def test_a_vortex_leaves_an_ideal_gas_in_3d():
     problem = gpe.Problem(
         gpe.box((-6, 6), (-6, 6), (-4, 4)), "(x^2 + y^2 + 4 * z^2) / 2", omega=0.5
@@ -57,6 +59,7 @@ def test_a_vortex_leaves_an_ideal_gas_in_3d():
     assert state.vortices == []
 
 
+@pytest.mark.slow
 def test_a_vortex_line_in_3d():
     state = gpe.ground_state(
         gpe.read_problem("vortex3d"), tol=1e-3, initial=lambda x: x[0] + 1j * x[1]

@@ -193,6 +193,20 @@ def test_files_of_format_1_still_open(folder, name, energy):
     assert resumed.energy == pytest.approx(energy, rel=2e-4)
 
 
+@pytest.mark.slow
+def test_a_checkpoint_of_format_2_and_its_modes_still_open(folder):
+    """A mixture of identical gases without interaction, in an ellipse with mirrors."""
+    sample = DATA / "format2" / "ellipse"
+    parallel.on_root(COMM, lambda: shutil.copytree(sample, folder / "run"))
+    problem, modes = gpe.read_problem(sample / "problem.toml"), gpe.load_modes(sample)
+    assert modes.record == json.loads((sample / "modes.json").read_text())
+    assert modes.state([0, 0]) == pytest.approx(modes.state([0, 0])[::-1], rel=1e-3)
+    assert modes.u(0, [0.5, 0.2]) == pytest.approx(-modes.u(0, [-0.5, 0.2]))
+    assert np.abs(modes.u(0, [0.5, 0.2])).max() > 0.1
+    resumed = gpe.ground_state(problem, tol=1e-4, out=folder / "run", resume=True)
+    assert resumed.energy == pytest.approx(1.78336330146, rel=1e-4)
+
+
 @pytest.mark.parametrize("tol", [1e-1, 1e-10], ids=["one level", "several"])
 def test_overwriting_a_run_removes_its_pictures(folder, tol):
     problem = gpe.read_problem("harmonic1d")
