@@ -82,7 +82,7 @@ def _stretch_in_box(task: Task) -> tuple[float, ...] | None:
     box = symmetry.cut(functional.bounds)
     extents = [extent_in(functional, j, box, box) for j in range(functional.species)]
     for extent in extents:
-        touches = np.abs(extent.hull - box) < extent.spacing[:, None]
+        touches = np.abs(extent.hull - box) < extent.spacing[:, None] / 2
         touches[list(symmetry.planes), 0] = False
         if touches.any():
             return None
