@@ -195,7 +195,7 @@ def test_files_of_format_1_still_open(folder, name, energy):
 
 @pytest.mark.slow
 def test_a_checkpoint_of_format_2_and_its_modes_still_open(folder):
-    """A mixture of identical gases without interaction, in an ellipse with mirrors."""
+    """Two ideal gases in an ellipse, solved with its mirrors."""
     sample = DATA / "format2" / "ellipse"
     parallel.on_root(COMM, lambda: shutil.copytree(sample, folder / "run"))
     problem, modes = gpe.read_problem(sample / "problem.toml"), gpe.load_modes(sample)
