@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import COMM, bump, energy_on, in_cells, shaken_mesh
+from helpers import COMM, bump, energy_on, in_cells, shaken_mesh, slow_but
 from petsc4py import PETSc
 
 import gpe_dolfinx as gpe
@@ -21,7 +21,7 @@ def errors_of(state, name):
     return dofs, energies - PAPER[name].energy
 
 
-@pytest.mark.parametrize("name", PAPER)
+@pytest.mark.parametrize("name", slow_but(PAPER, "lshape", "harmonic"))
 def test_optimal_convergence_from_above(name):
     state = gpe.ground_state(PAPER[name].problem(), method="paper", max_dofs=4e4)
     dofs, errors = errors_of(state, name)

@@ -3,7 +3,8 @@
 A is symmetric and may be indefinite. B is symmetric and indefinite, or skew. M is the mass matrix.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -84,14 +85,14 @@ class Pencil:
         self._vectors: list[Any] = []
         self._basis = np.empty((0, len(rows)))
         self.projections = np.empty((3, 0, 0))
-        self._solver = solver = slepc().EPS().create(space.comm)
-        solver.setOperators(B, A)
-        solver.setProblemType(solver.ProblemType.GNHEP)
-        solver.setWhichEigenpairs(solver.Which.LARGEST_MAGNITUDE)
-        self.negative_count = _factorise(solver.getST(), A)
+        self._factors, self.negative_count = _factorised(A)
+        self._operator = PETSc.Mat().createPython(
+            A.getSizes(), _Quotient(self._factors, B), comm=space.comm
+        )
+        self._operator.setUp()
 
     def close(self) -> None:
-        for item in (self._solver, *self._vectors, *self._matrices):
+        for item in (self._operator, self._factors, *self._vectors, *self._matrices):
             item.destroy()
 
     def reach(self) -> float:
@@ -99,13 +100,13 @@ class Pencil:
 
         One Krylov space holds only one vector of a multiple eigenvalue. This one starts afresh.
         """
-        self._solve(1, _PROBE_TOLERANCE)
-        return 1 / abs(self._solver.getEigenvalue(0))
+        with self._solved(1, _PROBE_TOLERANCE) as solver:
+            return 1 / abs(solver.getEigenvalue(0))
 
     def extend(self, count: int) -> None:
         """By the next `count` eigenvalues, or a few more."""
-        self._solve(count, _TOLERANCE)
-        self._vectors += self._solver.getInvariantSubspace()
+        with self._solved(count, _TOLERANCE) as solver:
+            self._vectors += solver.getInvariantSubspace()
         self._basis = np.array([vector.array_r for vector in self._vectors])
         image = self._vectors[0].duplicate()
         shares = np.empty((3, len(self._basis), len(self._basis)))
@@ -122,26 +123,41 @@ class Pencil:
         z[self._free] = coefficients.real @ self._basis + 1j * (coefficients.imag @ self._basis)
         return z
 
-    def _solve(self, count: int, tolerance: float) -> None:
-        solver, start = self._solver, self._matrices[0].createVecRight()
-        start.array_w[:] = self._random.normal(size=self._basis.shape[1])
-        room = self.size - len(self._vectors)
-        size = min(count + max(count, _LEAST_KRYLOV_SPACE), room)
-        solver.setDimensions(count, size, size)
-        solver.setTolerances(tolerance, 1000)
-        solver.setInitialSpace(start)
-        if self._vectors:
-            solver.setDeflationSpace(self._vectors)
-        solver.solve()
-        start.destroy()
-        if not solver.getConverged():
-            raise parallel.shared(SolverError("SLEPc found no further eigenvalue"))
+    @contextmanager
+    def _solved(self, count: int, tolerance: float) -> Iterator[Any]:
+        """A new solver each time: one that is reused with other sizes corrupts memory."""
+        solver, start = slepc().EPS().create(self._comm), self._matrices[0].createVecRight()
+        with parallel.closing(self._comm, lambda: (solver.destroy(), start.destroy())):
+            start.array_w[:] = self._random.normal(size=self._basis.shape[1])
+            size = min(count + max(count, _LEAST_KRYLOV_SPACE), self.size - len(self._vectors))
+            solver.setOperators(self._operator)
+            solver.setProblemType(solver.ProblemType.NHEP)
+            solver.setDimensions(count, size, size)
+            solver.setTolerances(tolerance, 1000)
+            solver.setInitialSpace(start)
+            if self._vectors:
+                solver.setDeflationSpace(self._vectors)
+            solver.solve()
+            if not solver.getConverged():
+                raise parallel.shared(SolverError("SLEPc found no further eigenvalue"))
+            yield solver
 
 
-def _factorise(transformation: Any, A: Any) -> int:
-    """Returns the number of negative pivots."""
+class _Quotient:
+    """A⁻¹B, as PETSc takes a matrix from Python."""
+
+    def __init__(self, factors: Any, B: Any) -> None:
+        self._factors, self._B = factors, B
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        self._B.mult(x, y)
+        self._factors.solve(y, y)
+
+
+def _factorised(A: Any) -> tuple[Any, int]:
+    """A solver, and the number of negative pivots."""
     A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    ksp = transformation.getKSP()
+    ksp = PETSc.KSP().create(A.getComm())
     ksp.setType("preonly")
     ksp.setOperators(A)
     pc = ksp.getPC()
@@ -156,4 +172,4 @@ def _factorise(transformation: Any, A: Any) -> int:
     except PETSc.Error:
         cause = f"MUMPS could not factorise the Hessian (its error is {factor.getMumpsInfog(1)})"
         raise parallel.shared(SolverError(cause)) from None
-    return int(factor.getMumpsInfog(_NEGATIVE_PIVOTS))
+    return ksp, int(factor.getMumpsInfog(_NEGATIVE_PIVOTS))
