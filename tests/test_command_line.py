@@ -156,9 +156,7 @@ def test_plots(tmp_path, name):
     assert all(matplotlib.image.imread(file)[..., :3].std() > 0.05 for file in files)
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", pytest.param("docs/tutorial.md", "docs/api.md", marks=SLOW)]
-)
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/api.md"])
 @pytest.mark.slow
 def test_the_code_in_the_docs_runs_and_prints_what_they_say(tmp_path, page):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
