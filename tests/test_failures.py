@@ -24,7 +24,8 @@ phase, out = Clock.phase, ['--out', folder]
 @contextlib.contextmanager
 def failing(clock, name):
     with phase(clock, name):
-        saved = name == "set-up" or any("checkpoint.gpe" in files for *_, files in os.walk(folder))
+        saved = any("checkpoint.gpe" in files for *_, files in os.walk(folder))
+        saved |= name in ("set-up", "space")  # which come before any checkpoint
         if name == target and saved and MPI.COMM_WORLD.rank == int(victim):
             raise ERROR("sabotage in " + name)
         yield
@@ -54,7 +55,7 @@ def test_an_error_on_one_rank_ends_the_job(tmp_path, job, phase, victim):
     result = python("-c", SABOTAGE + JOBS[job], tmp_path, phase, victim, ranks=2, status=1)
     assert f"Error: sabotage in {phase}" in result.stderr
     assert f"rank {victim} met this error alone" in result.stderr
-    if phase != "set-up":
+    if phase not in ("set-up", "space"):
         [checkpoint] = tmp_path.rglob("checkpoint.gpe")
         assert gpe.load(checkpoint.parent).stop_reason == "unfinished"
 

@@ -40,7 +40,7 @@ def assert_close(actual, expected, tolerance):
     [*KINDS, *(pytest.param(*kind, "plain", marks=pytest.mark.slow) for kind in [(2, 6), (3, 4)])],
 )
 def test_both_forms_agree(dim, degree, physics):
-    cells = 1 if (dim, degree) == (3, 4) else {1: 6, 2: 3, 3: 2}[dim]
+    cells = [2, 1, 1] if (dim, degree) == (3, 4) else {1: 6, 2: 3, 3: 2}[dim]
     energy = energy_on(shaken_mesh(dim, cells), degree, physics, "5 * exp(x) + sin(3 * r^2)")
     # In 3D the two use different rules for the quartic's last degree.
     assert_close(decays(batched, energy), decays(submesh, energy), 1e-3 if degree == 4 else 1e-8)

@@ -1,5 +1,7 @@
 """Every difference between DOLFINx 0.9 to 0.11 and their PETSc, found by feature, not version."""
 
+import sys
+from functools import singledispatchmethod
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +12,19 @@ import numpy as np
 import ufl
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+def _stop_ufl_leaking() -> None:
+    """In early releases of Python 3.13, singledispatchmethod keeps every instance that it serves,
+    and UFL makes new ones for each derivative. It works without that cache."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("ufl.")]
+    classes = (c for module in modules for c in vars(module).values() if isinstance(c, type))
+    for member in (member for c in classes for member in vars(c).values()):
+        if isinstance(member, singledispatchmethod) and hasattr(member, "_method_cache"):
+            member._method_cache = None
+
+
+_stop_ufl_leaking()
 
 
 def ufl_domain(dim: int, degree: int = 1) -> ufl.Mesh:
