@@ -58,7 +58,8 @@ def test_riesz_solution_satisfies_the_ufl_metric(energy):
     riesz.assemble(energy, u, lift)
     w = riesz.solve(f, 1e-13)
     riesz.close()
-    dense = dolfinx.fem.assemble_matrix(bound(energy, "metric", u, lift)).to_dense()
+    matrix = dolfinx.fem.assemble_matrix(bound(energy, "metric", u, lift))
+    dense = matrix.to_scipy(ghosted=True).toarray()[:, : w.size]
     assert np.allclose(assembled(space, dense @ w.ravel()), f, 0, 1e-11)
 
 
