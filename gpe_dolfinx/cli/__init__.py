@@ -13,12 +13,12 @@ from time import perf_counter
 from typing import Any
 
 from ..runtime.environment import default_to_one_thread, require_dolfinx
-from ..runtime.errors import GPEError, InputError, StoppedShort
+from ..runtime.errors import GPEError
 from ..runtime.signals import keeping_handlers
 from . import console
 from .arguments import build_parser
 from .signals import ending_at_once
-from .status import BAD_INPUT, FAILED, STOPPED_SHORT
+from .status import status_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 status = _run(arguments, comm)
                 sys.stdout.flush()
         except Exception as error:  # which every rank has, or the job would have ended
-            status = _status(error)
+            status = status_of(error)
             if is_root:
                 _report(error)
         if comm is not None:
@@ -80,12 +80,6 @@ def _world() -> Any:
     except ImportError:  # help and examples work without; the rest says what to install
         return None
     return MPI.COMM_WORLD
-
-
-def _status(error: Exception) -> int:
-    if isinstance(error, StoppedShort):
-        return STOPPED_SHORT
-    return BAD_INPUT if isinstance(error, InputError) else FAILED
 
 
 def _report(error: Exception) -> None:

@@ -25,12 +25,12 @@ def _draw(folder: Path) -> list[Path]:
     if (folder / sweep_folder.TABLE).exists():
         figures = {sweep_folder.PICTURE: plots.draw_sweep(*sweep_folder.read_table(folder))}
     else:
-        state = load(folder, MPI.COMM_SELF)
+        has_modes = (folder / run_folder.MODES).exists()
+        modes = load_modes(folder, MPI.COMM_SELF) if has_modes else None
+        state = modes.state if modes else load(folder, MPI.COMM_SELF)
         figures = {f"{kind}.png": state.plot(kind) for kind in plots.kinds(state.record)}
-        if (folder / run_folder.MODES).exists():
-            modes = load_modes(folder, MPI.COMM_SELF)
-            kinds = mode_plots.KINDS * bool(len(modes.frequencies))
-            figures |= {f"{kind}.png": modes.plot(kind) for kind in kinds}
+        if modes and len(modes.frequencies):
+            figures |= {f"{kind}.png": modes.plot(kind) for kind in mode_plots.KINDS}
     for name, figure in figures.items():
         with replacing(folder / name) as draft:
             figure.savefig(draft, dpi=_DPI)

@@ -32,7 +32,7 @@ from . import console
 from .arguments import solver_options, split_assignment
 from .signals import ending_at_once, ending_in_order
 from .solve import overrides, own_process
-from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS
+from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS, status_of
 
 logger = logging.getLogger(__name__)
 
@@ -121,7 +121,7 @@ class _Sweep:
     def _check_earlier_run(self, value: float, run: Path) -> None:
         """The rows of one table must differ in nothing but the swept value."""
         try:
-            stored = parallel.on_root(self.comm, lambda: read_header(run / CHECKPOINT))["identity"]
+            stored = parallel.on_root(self.comm, lambda: read_header(run / CHECKPOINT)["identity"])
         except InputError:  # not begun, or damaged, which concerns that value alone
             return
         problem = self._problem(value)
@@ -158,7 +158,7 @@ class _Sweep:
         except GPEError as error:
             logger.warning("%s failed: %s", run_name(self.name, value), error)
             record = {"converged": False, "stop_reason": "error", "error": str(error)}
-            return record, BAD_INPUT if isinstance(error, InputError) else FAILED
+            return record, status_of(error)
         return dict(self.last.record), SUCCESS if self.last.converged else STOPPED_SHORT
 
     def _solve(self, value: float, clock: Clock) -> State:
