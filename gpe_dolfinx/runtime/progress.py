@@ -1,4 +1,4 @@
-"""Signs of life during long work. A thread gives them, so the work need not stop to."""
+"""A run's log, and its signs of life. A thread gives these, so the work need not stop to."""
 
 import logging
 import threading
@@ -7,9 +7,12 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any
 
+from mpi4py import MPI
+
 from .clock import Clock
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)  # for the signs of life, which a live line silences
+_run_logger = logging.getLogger("gpe_dolfinx")
 
 LOG_INTERVAL = 30.0  # seconds
 _NOTES = {"start": "start {}", "level": "level {}", "step": "step {}", "energy": "energy {:#.12g}"}
@@ -41,7 +44,12 @@ def repeating(action: Callable[[], object], interval: float) -> Iterator[None]:
         thread.join()
 
 
-def logging_activity(clock: Clock) -> AbstractContextManager[Any]:
-    if not logger.isEnabledFor(logging.INFO):
+def log_on_root(comm: MPI.Comm, message: str, level: int = logging.INFO) -> None:
+    if comm.rank == 0:
+        _run_logger.log(level, message)
+
+
+def logging_activity(comm: MPI.Comm, clock: Clock) -> AbstractContextManager[Any]:
+    if comm.rank > 0 or not logger.isEnabledFor(logging.INFO):
         return nullcontext()
     return repeating(lambda: logger.info("working for %s", activity(clock)), LOG_INTERVAL)

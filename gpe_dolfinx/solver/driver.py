@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +21,7 @@ from ..runtime.clock import Clock
 from ..runtime.environment import one_thread, warn_of_lone_tasks
 from ..runtime.errors import InputError, brief
 from ..runtime.failures import all_or_none, sharing_errors
-from ..runtime.progress import logging_activity
+from ..runtime.progress import log_on_root, logging_activity
 from .history import History
 from .level import Level
 from .loop import adaptive_flow
@@ -32,8 +31,6 @@ from .record import make_state
 from .settings import resolve_settings
 from .state import State, load
 from .task import Task
-
-logger = logging.getLogger(__name__)
 
 
 def ground_state(
@@ -104,7 +101,7 @@ class Run:
             all_or_none(self.comm),
             claiming(self.comm, self.folder),
             self.clock.running(),
-            logging_activity(self.clock) if self.comm.rank == 0 else nullcontext(),
+            logging_activity(self.comm, self.clock),
         ):
             communicators.require_headroom(self.comm)
             if self.folder is not None:
@@ -129,12 +126,12 @@ class Run:
         self.task = replace(self.task, settings=settings, symmetry=symmetry)
         self.earlier, self.starts = earlier, earlier.record.get("starts", [])
         self.start_count = earlier.record.get("start_count", 1)
-        self._log(f"resuming from {earlier.dofs} unknowns")
+        log_on_root(self.comm, f"resuming from {earlier.dofs} unknowns")
 
     def _solve(self, initial: Any) -> State:
         origins = []
         if names := self.task.symmetry.names:
-            self._log(f"symmetry: {', '.join(names)}")
+            log_on_root(self.comm, f"symmetry: {', '.join(names)}")
         with self.clock.phase("set-up"):
             if self.earlier is None or len(self.starts) < self.start_count > 1:
                 origins = fresh_origins(self.task, initial)
@@ -158,16 +155,17 @@ class Run:
         if (functional := self.task.functional).vorticity:
             space = Space(origin.mesh, self.task.settings.degree, functional.components)
             for warning in Wall(functional, space).centrifugal_warning():
-                self._log(warning)
+                log_on_root(self.comm, warning)
 
     def _after_level(self, level: Level, history: History, save: bool) -> str | None:
         entry = history[-1]
         self.clock.has_result = True
         self.clock.note(level=len(history), step=0, energy=entry.energy)
-        self._log(
+        log_on_root(
+            self.comm,
             f"level {len(history) - 1:2d}  unknowns {entry.dofs:9d}  steps {entry.steps:3d}  "
             f"energy {entry.energy:#.14g}  estimate {entry.error_estimate:.1e}  "
-            f"{entry.seconds:7.2f} s"
+            f"{entry.seconds:7.2f} s",
         )
         # A converged level is saved next in any case.
         if self.callback is None and (level.converged or not (save and self.folder)):
@@ -214,7 +212,7 @@ class Run:
     def _finish(self, state: State, reason: str, space: Space | None = None) -> State:
         self._stamped(state, reason)
         for warning in state.warnings:
-            self._log(warning, logging.WARNING)
+            log_on_root(self.comm, warning, logging.WARNING)
         if self.folder is not None:
             with self.clock.phase("output"):
                 self._take_over(self.folder)
@@ -222,7 +220,3 @@ class Run:
                     self.folder, state.snapshot, state.record, state.identity, space
                 )
         return state
-
-    def _log(self, message: str, level: int = logging.INFO) -> None:
-        if self.comm.rank == 0:
-            logger.log(level, message)

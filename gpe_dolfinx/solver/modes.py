@@ -2,7 +2,6 @@
 
 import logging
 import os
-from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -27,7 +26,7 @@ from ..runtime.clock import Clock
 from ..runtime.environment import one_thread, versions
 from ..runtime.errors import InputError, StoppedShort, brief, check_names, whole_number
 from ..runtime.failures import all_or_none
-from ..runtime.progress import logging_activity
+from ..runtime.progress import log_on_root, logging_activity
 from .history import History
 from .level import Level
 from .loop import adaptive_flow
@@ -37,8 +36,6 @@ from .settings import resolve_settings
 from .spectrum import Modes
 from .state import State
 from .task import Task
-
-logger = logging.getLogger(__name__)
 
 MAX_COUNT = 100
 OPTIONS = ("tol", "degree", "theta", "max_dofs", "max_seconds", "refinement", "petsc")
@@ -123,7 +120,7 @@ class ModesRun:
     def solve(self) -> Modes:
         with (
             self.clock.running(),
-            logging_activity(self.clock) if self.comm.rank == 0 else nullcontext(),
+            logging_activity(self.comm, self.clock),
         ):
             communicators.require_headroom(self.comm)
             self.clock.begin(0, None)
@@ -142,9 +139,10 @@ class ModesRun:
         assert spectrum is not None
         self._last, self.clock.has_result = (spectrum, list(history)), True
         self.clock.note(level=len(history))
-        self._log(
+        log_on_root(
+            self.comm,
             f"modes {len(history) - 1:2d}  unknowns {entry.dofs:9d}  highest {spectrum.scale:#.10g}"
-            f"  estimate {entry.error_estimate:.1e}  {entry.seconds:7.2f} s"
+            f"  estimate {entry.error_estimate:.1e}  {entry.seconds:7.2f} s",
         )
 
     def _result(self, spectrum: Spectrum, history: History, reason: str) -> Modes:
@@ -178,7 +176,7 @@ class ModesRun:
         if task.problem.units:
             record["laboratory"] = frequencies_in_hertz(task.problem.units, record)
         for warning in record["warnings"]:
-            self._log(warning, logging.WARNING)
+            log_on_root(self.comm, warning, logging.WARNING)
         species = task.functional.species
         functions = [by_species(iterate.u, species)[:, None] + 0j]
         functions += [mode.u_and_v() for mode in listed]
@@ -201,10 +199,6 @@ class ModesRun:
                 f"{iterate.energy:.10g}; these are that one's modes"
             )
         return warnings
-
-    def _log(self, message: str, level: int = logging.INFO) -> None:
-        if self.comm.rank == 0:
-            logger.log(level, message)
 
 
 def _problem_of(state: State, given: Problem | None) -> Problem:

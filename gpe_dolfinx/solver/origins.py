@@ -1,7 +1,6 @@
 """Where the loop begins: with a guess on a first mesh, or with an earlier state."""
 
 import itertools
-import logging
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -20,14 +19,13 @@ from ..model.identity import differences
 from ..model.problem import congruent
 from ..runtime import parallel
 from ..runtime.errors import InputError
+from ..runtime.progress import log_on_root
 from .first_meshes import as_fine_as, fitted_mesh, mesh_of_box, with_features
 from .history import History, LevelEntry
 from .initial import as_guess
 from .level import Level
 from .state import State
 from .task import Task
-
-logger = logging.getLogger(__name__)
 
 _FULLEST_CELL = {1: 0.3, 2: 0.15, 3: 0.08}  # the share of a guess's mass that one cell may hold
 _MOST_FITTINGS = 30
@@ -166,8 +164,7 @@ def in_a_wider_box(task: Task, level: Level, widenings: int) -> Origin | None:
     if widenings >= _MOST_WIDENINGS or np.abs(bounds).max() > FARTHEST:
         reach = np.abs(space.bounds).max()
         raise parallel.shared(unbound(f"it still presses on walls that are {reach:.3g} away"))
-    if space.comm.rank == 0:
-        logger.info("the gas feels the walls; moving them to %s", np.round(bounds, 3).tolist())
+    log_on_root(space.comm, f"the gas feels the walls; moving them to {bounds.round(3).tolist()}")
     u, species = level.iterate.u, task.functional.species
 
     def guess(wider: Space) -> np.ndarray:

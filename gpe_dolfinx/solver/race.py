@@ -1,6 +1,5 @@
 """Where the energy has local minima: following each start until it is clear whether it leads."""
 
-import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +9,7 @@ from ..fem.meshes import copy_on_each_rank
 from ..io.record import Record, StartRecord
 from ..io.snapshot import Snapshot
 from ..runtime import parallel
+from ..runtime.progress import log_on_root
 from .history import History
 from .level import Level
 from .loop import adaptive_flow
@@ -17,8 +17,6 @@ from .origins import Origin, continuing
 from .record import make_state
 from .state import State
 from .task import Task
-
-logger = logging.getLogger(__name__)
 
 _RANKING_TOL = {1: 1e-8, 2: 1e-5, 3: 1e-4}  # minima closer than this count as equally low
 _SMALL_MESH = 200_000  # unknowns that one rank may take on alone
@@ -99,8 +97,8 @@ class Race:
     ) -> Finish:
         task, label = replace(self._task, to_beat=lowest), f"{number + 1} of {len(origins)}"
         is_alone = origin.mesh.comm.size < task.problem.comm.size
-        if task.problem.comm.rank == 0:
-            logger.info(f"start {label}" + ", while other ranks follow others" * is_alone)
+        others = ", while other ranks follow others" * is_alone
+        log_on_root(task.problem.comm, f"start {label}{others}")
         task.clock.begin(len(origin.history), label)
 
         def verdict(level: Level, history: History) -> str | None:
