@@ -9,17 +9,17 @@ from .runtime.errors import GPEError, InputError, SolverError, StorageError
 from .runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .bogoliubov.run import modes
+    from .bogoliubov.spectrum import Modes, load_modes
     from .geometry.curved import annulus, ball, cylinder, disc
     from .geometry.domains import box, free_space
     from .geometry.polygons import polygon
-    from .io.problem_file import read_problem
     from .model.components import Component
     from .model.grid import Grid
     from .model.problem import Problem
     from .model.units import Units
+    from .readers.problem_file import read_problem
     from .solver.driver import ground_state
-    from .solver.modes import modes
-    from .solver.spectrum import Modes, load_modes
     from .solver.state import State, load
 
 __all__ = [
@@ -51,7 +51,7 @@ __all__ = [
 _HOMES = {
     "Component": "model.components",
     "Grid": "model.grid",
-    "Modes": "solver.spectrum",
+    "Modes": "bogoliubov.spectrum",
     "Problem": "model.problem",
     "State": "solver.state",
     "Units": "model.units",
@@ -63,10 +63,10 @@ _HOMES = {
     "free_space": "geometry.domains",
     "ground_state": "solver.driver",
     "load": "solver.state",
-    "load_modes": "solver.spectrum",
-    "modes": "solver.modes",
+    "load_modes": "bogoliubov.spectrum",
+    "modes": "bogoliubov.run",
     "polygon": "geometry.polygons",
-    "read_problem": "io.problem_file",
+    "read_problem": "readers.problem_file",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -11,7 +11,7 @@ import pytest
 from helpers import command, environment, python, run_gpe
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx.io.locks import locked
+from gpe_dolfinx.output.locks import locked
 
 pytestmark = pytest.mark.launches
 
@@ -125,7 +125,7 @@ def test_a_signal_does_not_wait_for_the_input(words, reads, number):
     script = f"""
 import itertools, os, time
 from gpe_dolfinx.cli import main
-from gpe_dolfinx.io.problem_file import ProblemFile
+from gpe_dolfinx.readers.problem_file import ProblemFile
 read, count = ProblemFile.problem, itertools.count()
 def endless(*arguments):
     if next(count) == {reads}:

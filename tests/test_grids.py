@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.io import savemat
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx.io.grid_files import read_grid
+from gpe_dolfinx.readers.grid_files import read_grid
 from gpe_dolfinx.runtime import parallel
 
 

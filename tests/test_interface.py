@@ -10,8 +10,8 @@ from helpers import COMM, write
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.examples import example_paths
-from gpe_dolfinx.io.problem_file import ProblemFile
 from gpe_dolfinx.model.identity import identity
+from gpe_dolfinx.readers.problem_file import ProblemFile
 
 LINE = "[domain]\nbox = [[-1, 1]]\n"
 PLANE = "[domain]\nbox = [[-1, 1], [-1, 1]]\n"

@@ -19,7 +19,7 @@ from gpe_dolfinx.geometry.reference import barycentric, degree_with, lagrange
 from gpe_dolfinx.geometry.simplices import cell_volumes
 from gpe_dolfinx.geometry.symmetry import Symmetry
 from gpe_dolfinx.geometry.triangulation import Triangulation
-from gpe_dolfinx.io.mesh_files import read_mesh
+from gpe_dolfinx.readers.mesh_files import read_mesh
 from gpe_dolfinx.runtime import parallel
 
 MESHES = DATA / "meshes"

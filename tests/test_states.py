@@ -7,8 +7,8 @@ import pytest
 from helpers import COMM, python
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx.io.plots import draw_sweep
-from gpe_dolfinx.io.sweep_folder import row_order
+from gpe_dolfinx.output.plots import draw_sweep
+from gpe_dolfinx.output.sweep_folder import row_order
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ import pytest
 from helpers import COMM, DATA, energy_of, write
 
 import gpe_dolfinx as gpe
-from gpe_dolfinx.io import checkpoint
+from gpe_dolfinx.output import checkpoint
 from gpe_dolfinx.runtime import parallel
 
 

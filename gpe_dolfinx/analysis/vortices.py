@@ -7,7 +7,7 @@ import numpy as np
 from ..fem.energy import Iterate
 from ..fem.evaluation import centre_of, values_at
 from ..fem.space import Space, nodal_peaks
-from ..io.record import Vortex
+from ..output.record import Vortex
 from ..runtime import parallel
 
 _FRINGE = 0.03  # of the peak density

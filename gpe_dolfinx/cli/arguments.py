@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from ..io.options import CHOICES, OPTION_NAMES
+from ..readers.options import CHOICES, OPTION_NAMES
 from ..runtime.errors import InputError, check_names, unknown
 from ..runtime.version import __version__
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..expressions.parser import parse_number
-from ..io.export import check_format, even_axes, write_samples
+from ..output.export import check_format, even_axes, write_samples
 from ..runtime import parallel
 from ..solver.state import load
 from .status import SUCCESS

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..io.problem_file import ProblemFile
-from ..io.run_folder import CHECKPOINT, check_resume, check_room_for_modes
-from ..io.summary import mode_rows
+from ..bogoliubov.run import OPTIONS, ModesRun, check_request
+from ..output.run_folder import CHECKPOINT, check_resume, check_room_for_modes
+from ..output.summary import mode_rows
+from ..readers.problem_file import ProblemFile
 from ..runtime import parallel
 from ..runtime.clock import Clock
 from ..runtime.errors import InputError, StoppedShort
 from ..solver.driver import Run
-from ..solver.modes import OPTIONS, ModesRun, check_request
 from ..solver.state import State, load
 from .arguments import solver_options
 from .signals import ending_in_order

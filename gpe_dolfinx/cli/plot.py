@@ -5,10 +5,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..io import mode_plots, plots, run_folder, sweep_folder
-from ..io.atomic import replacing
+from ..bogoliubov import mode_plots
+from ..bogoliubov.spectrum import load_modes
+from ..output import plots, run_folder, sweep_folder
+from ..output.atomic import replacing
 from ..runtime import parallel
-from ..solver.spectrum import load_modes
 from ..solver.state import load
 from .status import SUCCESS
 

@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from mpi4py import MPI
 
 from ..expressions.parser import parse_number
-from ..io.problem_file import ProblemFile
-from ..io.summary import Rows, state_rows, text_table
+from ..output.summary import Rows, state_rows, text_table
+from ..readers.problem_file import ProblemFile
 from ..runtime.clock import Clock
 from ..runtime.memory import reusing_memory
 from ..runtime.progress import activity

@@ -11,15 +11,15 @@ from mpi4py import MPI
 
 from ..expressions.parser import parse_number
 from ..flow.starts import default_count
-from ..io import sweep_folder
-from ..io.atomic import write_text
-from ..io.checkpoint import read_header
-from ..io.locks import claiming
-from ..io.problem_file import ProblemFile
-from ..io.run_folder import CHECKPOINT, check_resume, check_same_problem, csv_text
-from ..io.sweep_folder import TABLE, Table, run_name
 from ..model.identity import identity
 from ..model.problem import Problem
+from ..output import sweep_folder
+from ..output.atomic import write_text
+from ..output.checkpoint import read_header
+from ..output.locks import claiming
+from ..output.run_folder import CHECKPOINT, check_resume, check_same_problem, csv_text
+from ..output.sweep_folder import TABLE, Table, run_name
+from ..readers.problem_file import ProblemFile
 from ..runtime import parallel
 from ..runtime.clock import Clock
 from ..runtime.environment import warn_of_lone_tasks

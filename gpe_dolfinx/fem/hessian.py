@@ -4,13 +4,17 @@ A jet is a real component c with a slot: 0 for its value, and 1 + a for its slop
 """
 
 import itertools
+from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
 
 from ..geometry.reference import lagrange
 from ..model.density import Compiled, Density, diff
+from ..runtime import parallel
 from .energy import Energy
 from .kernels.tables import rule
 from .space import Space
@@ -74,6 +78,29 @@ class Points:
                 share = (values * self.weights) @ products
             blocks[c, d] = blocks.get((c, d), 0) + share.reshape(-1, size, size)
         return blocks
+
+
+def assembled(space: Space, width: int, form: Callable[[Points], Form]) -> Any:
+    """A new PETSc matrix with `width` rows for every node, those on the boundary too."""
+    count, size = space.dofs.shape
+    incidence = scipy.sparse.csr_array(
+        (np.ones(count * size), space.dofs.ravel(), size * np.arange(count + 1)),
+        shape=(count, len(lengths := space.zeros())),
+    )
+    lengths[:, 0] = np.diff((incidence.T @ incidence).indptr)
+    longest = np.repeat(width * space.add_up(lengths)[: space.owned, 0], width)
+    rows, total = len(longest), int(parallel.total(space.comm, len(longest)))
+    widths = [np.minimum(longest, most).astype(PETSc.IntType) for most in (rows, total - rows)]
+    matrix = PETSc.Mat().createAIJ(
+        ((rows, total),) * 2, nnz=widths if rows else (0, 0), comm=space.comm
+    )
+    numbers = (width * space.global_dofs()).astype(PETSc.IntType)
+    for cells in space.blocks(4 * size):
+        points, own = Points(space, cells), numbers[cells]
+        for (c, d), block in points.cell_matrices(form(points)).items():
+            matrix.setValuesRCV(own + c, own + d, block.reshape(len(own), -1), addv=True)
+    matrix.assemble()
+    return matrix
 
 
 def second_derivatives(

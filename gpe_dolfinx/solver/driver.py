@@ -11,11 +11,11 @@ from typing import Any
 from ..analysis.walls import Wall
 from ..fem.riesz import parse_options
 from ..fem.space import Space
-from ..io import run_folder
-from ..io.locks import claiming
-from ..io.record import UNFINISHED, StartRecord
 from ..model.identity import identity
 from ..model.problem import Problem
+from ..output import run_folder
+from ..output.locks import claiming
+from ..output.record import UNFINISHED, StartRecord
 from ..runtime import communicators, parallel
 from ..runtime.clock import Clock
 from ..runtime.environment import one_thread, warn_of_lone_tasks
@@ -25,10 +25,10 @@ from ..runtime.progress import log_on_root, logging_activity
 from .history import History
 from .level import Level
 from .loop import adaptive_flow
-from .origins import Origin, continuing, fresh_origins
-from .race import Race, start_record
+from .multistart import Race, start_record
 from .record import make_state
 from .settings import resolve_settings
+from .starts import Origin, continuing, fresh_origins
 from .state import State, load
 from .task import Task
 

@@ -14,8 +14,8 @@ from ..flow.guesses import Guess, ripple, thomas_fermi
 from ..geometry.reference import lagrange
 from ..geometry.symmetry import Symmetry
 from ..geometry.user_mesh import cells_from_dolfinx
-from ..io.snapshot import Snapshot
 from ..model.potentials import call_on_points
+from ..output.snapshot import Snapshot
 from ..runtime import parallel
 from ..runtime.errors import InputError, brief
 from .state import State

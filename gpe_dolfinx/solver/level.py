@@ -6,7 +6,7 @@ import numpy as np
 
 from ..adapt import batched, submesh
 from ..adapt.estimate import Estimate, QuadratureDemand, estimate_error
-from ..adapt.rivals import Rivals
+from ..adapt.lower_states import Rivals
 from ..analysis.collapse import has_collapsed
 from ..analysis.walls import domain_error, wider_box
 from ..fem.energy import Energy, Iterate

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from ..adapt.grading import Grading
 from .history import History
 from .level import Level, solve_level
-from .origins import Origin, in_a_wider_box
 from .plan import plan_refinement
+from .starts import Origin, in_a_wider_box
 from .stopping import obstacle, stop_reason
 from .task import Task
 

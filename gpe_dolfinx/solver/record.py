@@ -8,9 +8,9 @@ from ..analysis.collapse import is_metastable
 from ..analysis.observables import peak_density
 from ..analysis.vortices import find_vortices
 from ..analysis.walls import Wall
-from ..io.record import FORMAT, UNFINISHED, ComponentRecord, Record
 from ..model.identity import describe
 from ..model.units import in_laboratory_units, reduction_warning
+from ..output.record import FORMAT, UNFINISHED, ComponentRecord, Record
 from ..runtime import parallel
 from ..runtime.environment import versions
 from .history import History

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..geometry.symmetry import Symmetry
-from ..io.options import OPTION_NAMES, checked_option
 from ..model.problem import Problem
 from ..model.symmetries import choose_symmetry
+from ..readers.options import OPTION_NAMES, checked_option
 from ..runtime.errors import InputError, check_names
 from .methods import METHODS
 

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from ..fem.evaluation import values_at
 from ..fem.space import Space
-from ..io import run_folder
-from ..io.checkpoint import read_checkpoint
-from ..io.locks import claiming
-from ..io.record import ComponentRecord, Record, Vortex
-from ..io.snapshot import Snapshot
-from ..io.summary import html_table, state_rows
 from ..model.problem import Problem
+from ..output import run_folder
+from ..output.checkpoint import read_checkpoint
+from ..output.locks import claiming
+from ..output.record import ComponentRecord, Record, Vortex
+from ..output.snapshot import Snapshot
+from ..output.summary import html_table, state_rows
 from ..runtime import parallel
 from ..runtime.errors import InputError
 from ..runtime.failures import all_or_none
@@ -105,7 +105,7 @@ class State:
 
     def plot(self, kind: str = "density") -> "Figure":
         """A Matplotlib figure of the "density", "phase", "mesh" or "convergence". Collective."""
-        from ..io.plots import draw
+        from ..output.plots import draw
 
         with all_or_none(self.snapshot.comm):
             return draw(self.snapshot, self.record, kind)

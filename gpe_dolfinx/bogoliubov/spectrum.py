@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from ..fem.evaluation import values_at
 from ..geometry.symmetry import Symmetry
-from ..io import run_folder
-from ..io.locks import claiming
-from ..io.record import ModesRecord
-from ..io.snapshot import Snapshot
-from ..io.summary import html_table, mode_rows
+from ..output import run_folder
+from ..output.locks import claiming
+from ..output.record import ModesRecord
+from ..output.snapshot import Snapshot
+from ..output.summary import html_table, mode_rows
 from ..runtime.errors import InputError, whole_number
 from ..runtime.failures import all_or_none
-from .state import Recorded, State, load, sampled
+from ..solver.state import Recorded, State, load, sampled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,8 +65,8 @@ class Modes:
 
     def plot(self, kind: str = "spectrum") -> "Figure":
         """A Matplotlib figure of the "spectrum", or of the "modes" themselves. Collective."""
-        from ..io.mode_plots import draw_modes
-        from ..io.views import Subject
+        from ..output.views import Subject
+        from .mode_plots import draw_modes
 
         with all_or_none(self.snapshot.comm):
             subject = Subject(self.state.snapshot, self.state.record)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..fem.hessian import Form, Points
-from ..fem.pencil import Pencil, assembled
+from ..fem.hessian import Form, Points, assembled
 from ..runtime import parallel
 from ..runtime.errors import SolverError
+from .pencil import Pencil
 from .sectors import Background, Sector, pointwise, sectors
 from .zero_modes import ZeroModes
 

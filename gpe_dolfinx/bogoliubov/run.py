@@ -10,32 +10,32 @@ import numpy as np
 
 from ..fem.evaluation import by_species
 from ..fem.meshes import Frame
-from ..fem.pencil import slepc
 from ..fem.riesz import parse_options
 from ..geometry.symmetry import Symmetry
-from ..io import run_folder
-from ..io.options import checked_option
-from ..io.problem_file import ProblemFile
-from ..io.record import MODES_FORMAT, ModesRecord
-from ..io.snapshot import Snapshot
 from ..model.identity import differences, identity
 from ..model.problem import Problem, congruent
 from ..model.units import frequencies_in_hertz
+from ..output import run_folder
+from ..output.record import MODES_FORMAT, ModesRecord
+from ..output.snapshot import Snapshot
+from ..readers.options import checked_option
+from ..readers.problem_file import ProblemFile
 from ..runtime import communicators, parallel
 from ..runtime.clock import Clock
 from ..runtime.environment import one_thread, versions
 from ..runtime.errors import InputError, StoppedShort, brief, check_names, whole_number
 from ..runtime.failures import all_or_none
 from ..runtime.progress import log_on_root, logging_activity
-from .history import History
-from .level import Level
-from .loop import adaptive_flow
-from .mode_level import ModeLevels, Spectrum
-from .origins import origin_for_modes
-from .settings import resolve_settings
+from ..solver.history import History
+from ..solver.level import Level
+from ..solver.loop import adaptive_flow
+from ..solver.settings import resolve_settings
+from ..solver.starts import origin_for_modes
+from ..solver.state import State
+from ..solver.task import Task
+from .goal import ModeLevels, Spectrum
+from .pencil import slepc
 from .spectrum import Modes
-from .state import State
-from .task import Task
 
 MAX_COUNT = 100
 OPTIONS = ("tol", "degree", "theta", "max_dofs", "max_seconds", "refinement", "petsc")

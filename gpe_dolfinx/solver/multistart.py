@@ -6,15 +6,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..fem.meshes import copy_on_each_rank
-from ..io.record import Record, StartRecord
-from ..io.snapshot import Snapshot
+from ..output.record import Record, StartRecord
+from ..output.snapshot import Snapshot
 from ..runtime import parallel
 from ..runtime.progress import log_on_root
 from .history import History
 from .level import Level
 from .loop import adaptive_flow
-from .origins import Origin, continuing
 from .record import make_state
+from .starts import Origin, continuing
 from .state import State
 from .task import Task
 

@@ -6,10 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..adapt.estimate import Estimate
-from ..analysis.bogoliubov import SHIFT, Mode, lowest_modes
 from ..analysis.collapse import has_collapsed
-from ..analysis.mode_errors import ModeErrors, Piece
-from ..analysis.sectors import Background
 from ..analysis.walls import domain_error, wider_box
 from ..fem.riesz import RieszSolver
 from ..fem.space import Space
@@ -18,10 +15,13 @@ from ..flow.base import Controls
 from ..model.extent import far_potential, free_box
 from ..runtime import parallel
 from ..runtime.errors import SolverError, StoppedShort
-from .history import History
-from .level import Level, energy_on, estimate_flow, first_iterate, level_entry
-from .plan import Plan
-from .task import Task
+from ..solver.history import History
+from ..solver.level import Level, energy_on, estimate_flow, first_iterate, level_entry
+from ..solver.plan import Plan
+from ..solver.task import Task
+from .errors import ModeErrors, Piece
+from .search import SHIFT, Mode, lowest_modes
+from .sectors import Background
 
 _UNKNOWNS_PER_MODE = 8
 _BOUND = 0.99  # of the way to the continuum, up to which modes are sought

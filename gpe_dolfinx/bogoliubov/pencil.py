@@ -3,19 +3,17 @@
 A is symmetric and may be indefinite. B is symmetric and indefinite, or skew. M is the mass matrix.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
+from ..fem.space import Space
 from ..runtime import parallel
 from ..runtime.errors import SolverError
 from ..runtime.signals import keeping_handlers
-from .hessian import Form, Points
-from .space import Space
 
 _TOLERANCE = 1e-9  # of the vectors; the eigenvalues' error is its square
 _PROBE_TOLERANCE = 1e-4
@@ -37,29 +35,6 @@ def slepc() -> Any:
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise ImportError("modes need a PETSc that was built with MUMPS; solving does not")
     return SLEPc
-
-
-def assembled(space: Space, width: int, form: Callable[[Points], Form]) -> Any:
-    """A new PETSc matrix with `width` rows for every node, those on the boundary too."""
-    count, size = space.dofs.shape
-    incidence = scipy.sparse.csr_array(
-        (np.ones(count * size), space.dofs.ravel(), size * np.arange(count + 1)),
-        shape=(count, len(lengths := space.zeros())),
-    )
-    lengths[:, 0] = np.diff((incidence.T @ incidence).indptr)
-    longest = np.repeat(width * space.add_up(lengths)[: space.owned, 0], width)
-    rows, total = len(longest), int(parallel.total(space.comm, len(longest)))
-    widths = [np.minimum(longest, most).astype(PETSc.IntType) for most in (rows, total - rows)]
-    matrix = PETSc.Mat().createAIJ(
-        ((rows, total),) * 2, nnz=widths if rows else (0, 0), comm=space.comm
-    )
-    numbers = (width * space.global_dofs()).astype(PETSc.IntType)
-    for cells in space.blocks(4 * size):
-        points, own = Points(space, cells), numbers[cells]
-        for (c, d), block in points.cell_matrices(form(points)).items():
-            matrix.setValuesRCV(own + c, own + d, block.reshape(len(own), -1), addv=True)
-    matrix.assemble()
-    return matrix
 
 
 class Pencil:

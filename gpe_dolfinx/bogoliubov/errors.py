@@ -12,7 +12,7 @@ from ..fem.energy import Energy, Iterate
 from ..fem.hessian import Points
 from ..fem.space import Space
 from ..geometry.symmetry import Symmetry
-from .bogoliubov import Mode
+from .search import Mode
 from .sectors import Background, Sector
 
 _WIDEST_SPACING = 1.6  # of the nodes, times the wavenumber, at which a wave is sure to be found

@@ -1,0 +1,1 @@
+"""Bogoliubov modes: a goal of the adaptive loop, and its results."""

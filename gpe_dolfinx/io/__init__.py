@@ -1,1 +1,0 @@
-"""Files: problems, meshes and grids in; checkpoints, fields and plots out."""

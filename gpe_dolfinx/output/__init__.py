@@ -1,0 +1,1 @@
+"""What a run writes: records, checkpoints, fields, exports and pictures."""

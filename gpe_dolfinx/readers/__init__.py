@@ -1,0 +1,1 @@
+"""What users write: problem files, options, meshes and measured potentials."""
