@@ -82,7 +82,7 @@ def energy_of(problem, mesh, degree, tolerance):
 
 
 def in_cells(energy, values=0.0):
-    """A lift."""
+    """A shift."""
     return np.zeros((energy.space.cell_count, energy.functional.species)) + np.c_[values]
 
 

@@ -23,11 +23,11 @@ def energy(request):
     return energy_on(shaken_mesh(dim, 7 - dim), degree, physics)
 
 
-def bound(energy, name, u, lift):
+def bound(energy, name, u, shift):
     space = energy.space
     compiled = forms(energy.functional, space.degree, space.mesh.map_degree)
     form = compiler.root_first(COMM, lambda: getattr(compiled, name))
-    return compiled.bound(form, space, space.function(u), energy.field_values, lift)
+    return compiled.bound(form, space, space.function(u), energy.field_values, shift)
 
 
 def assembled(space, local):
@@ -52,13 +52,13 @@ def test_kernels_agree_with_the_ufl_forms(energy):
 
 def test_riesz_solution_satisfies_the_ufl_metric(energy):
     space, u = energy.space, bump(energy.space)
-    lift = in_cells(energy, 1 + space.corners[:, 0, 0] ** 2)
+    shift = in_cells(energy, 1 + space.corners[:, 0, 0] ** 2)
     f = energy.apply(bump(space, seed=2)).mass
     riesz = RieszSolver(space, energy.functional.species)
-    riesz.assemble(energy, u, lift)
+    riesz.assemble(energy, u, shift)
     w = riesz.solve(f, 1e-13)
     riesz.close()
-    matrix = dolfinx.fem.assemble_matrix(bound(energy, "metric", u, lift))
+    matrix = dolfinx.fem.assemble_matrix(bound(energy, "metric", u, shift))
     dense = matrix.to_scipy(ghosted=True).toarray()[:, : w.size]
     assert np.allclose(assembled(space, dense @ w.ravel()), f, 0, 1e-11)
 

@@ -26,8 +26,8 @@ from gpe_dolfinx.fem.space import cell_entities
 
 def decays(form, energy):
     space = energy.space
-    lift = in_cells(energy, 1 + space.corners.mean(axis=1)[:, 0])
-    return by_position(space, form.local_steps(energy, energy.at(bump(space)), lift).T)
+    shift = in_cells(energy, 1 + space.corners.mean(axis=1)[:, 0])
+    return by_position(space, form.local_steps(energy, energy.at(bump(space)), shift).T)
 
 
 def assert_close(actual, expected, tolerance):

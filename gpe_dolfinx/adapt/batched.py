@@ -13,11 +13,11 @@ from .patches import PatchGroup, find_patches
 from .shapes import patch_shape
 
 _ALWAYS_FINISHED = 2000  # cells; on more, steps that the clock leaves no time for count as failed
-_CELL_DATA = ("corners", "values", "fields", "lift", "source", "maps", "curved")  # as in patches.c
+_CELL_DATA = ("corners", "values", "fields", "shift", "source", "maps", "curved")  # as in patches.c
 
 
 def local_steps(
-    energy: Energy, iterate: Iterate, lift: np.ndarray, quick: bool = False
+    energy: Energy, iterate: Iterate, shift: np.ndarray, quick: bool = False
 ) -> np.ndarray:
     """ΔE(κ) and its first-order prediction for each cell κ, as two rows. Collective.
 
@@ -28,22 +28,26 @@ def local_steps(
     """
     whole: tuple = (iterate.eigenvalues, None, None)
     if not quick:
-        whole = (iterate.eigenvalues, energy.metric_norms(iterate, lift), energy.curvature(iterate))
-    return _run(energy, whole, *own_cells_and_halo(energy, iterate.u, lift), quick)
+        whole = (
+            iterate.eigenvalues,
+            energy.metric_norms(iterate, shift),
+            energy.curvature(iterate),
+        )
+    return _run(energy, whole, *own_cells_and_halo(energy, iterate.u, shift), quick)
 
 
 def source_errors(
-    energy: Energy, z: np.ndarray, eigenvalues: np.ndarray, source: np.ndarray, lift: np.ndarray
+    energy: Energy, z: np.ndarray, eigenvalues: np.ndarray, source: np.ndarray, shift: np.ndarray
 ) -> np.ndarray:
     """The predicted decays for the linear problem E′(z) − λ(z, ·) = (source, ·). Collective."""
-    cells = own_cells_and_halo(energy, z, lift, source)
+    cells = own_cells_and_halo(energy, z, shift, source)
     return _run(energy, (eigenvalues, None, None), *cells, energy.space.degree >= QUICK_DEGREE)[1]
 
 
 def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: bool) -> np.ndarray:
     space, functional = energy.space, energy.functional
     parts = (
-        [*(getattr(part, name) for name in _CELL_DATA), len(part.lift)] for part in (own, halo)
+        [*(getattr(part, name) for name in _CELL_DATA), len(part.shift)] for part in (own, halo)
     )
     data, rough = Struct(*itertools.chain(*parts)), np.append(own.rough, halo.rough) | (not quick)
     full, short = (exactness(space.degree, is_short) for is_short in (False, True))

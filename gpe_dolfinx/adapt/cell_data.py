@@ -18,7 +18,7 @@ class CellData:
     corners: np.ndarray
     values: np.ndarray
     fields: np.ndarray
-    lift: np.ndarray
+    shift: np.ndarray
     maps: np.ndarray
     curved: np.ndarray
     open_facets: np.ndarray
@@ -27,7 +27,7 @@ class CellData:
 
 
 def own_cells_and_halo(
-    energy: Energy, u: np.ndarray, lift: np.ndarray, source: np.ndarray | None = None
+    energy: Energy, u: np.ndarray, shift: np.ndarray, source: np.ndarray | None = None
 ) -> tuple[CellData, CellData]:
     """This rank's cells, and all others that share a hinge with one of them. Collective.
 
@@ -46,7 +46,7 @@ def own_cells_and_halo(
         space.corners,
         space.cell_values(u),
         energy.field_values,
-        lift,
+        shift,
         space.mesh.maps,
         space.mesh.curved.view(np.uint8),
         space.open_facets.view(np.uint8),

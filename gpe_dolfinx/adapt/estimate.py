@@ -40,7 +40,7 @@ def calibration(space: Space) -> float:
 
 
 def estimate_error(
-    energy: Energy, iterate: Iterate, decays: np.ndarray, unfinished: float
+    energy: Energy, iterate: Iterate, decays: np.ndarray, algebraic_error: float
 ) -> Estimate:
     """`decays` is NaN where a local step failed. Collective."""
     space = energy.space
@@ -59,7 +59,7 @@ def estimate_error(
         discretisation + quadrature,
         parallel.total(space.comm, discretisation),
         parallel.total(space.comm, quadrature),
-        unfinished,
+        algebraic_error,
         iterate.round_off,
     )
 

@@ -32,7 +32,7 @@ _MOST_STEPS = 2000
 _ROOM = 0.2  # the least ∫kᵈ that can hold a state, with a wide margin
 
 
-class Rivals:
+class LowerStates:
     """The check for one real iterate, which ignores states less than `slack` lower. Collective.
 
     In a mixture, H leaves out how the species' densities act on each other, which is nothing where
@@ -94,8 +94,8 @@ class Rivals:
         cell_mass = hessian.apply(z).cell_mass
         multipliers = hessian.dots(load - operator(z), iterate.u) / iterate.masses
         source = source[:, None] - hessian.by_column(multipliers) * space.cell_values(iterate.u)
-        lift = np.maximum(-hessian.by_species(levels) / 2, -hessian.lowest)
-        errors = source_errors(hessian, z, levels, source, lift)
+        shift = np.maximum(-hessian.by_species(levels) / 2, -hessian.lowest)
+        errors = source_errors(hessian, z, levels, source, shift)
         errors = np.nan_to_num(errors, nan=np.inf) + sum(field_errors(hessian, z, cell_mass))
         size = np.sqrt(np.abs(cell_mass).sum(axis=1) / space.whole_volumes)
         return z, self._unresolved(errors * space.volumes / space.whole_volumes, size, centres)

@@ -38,7 +38,7 @@ def _order_lookup(dim: int) -> np.ndarray:
 def find_patches(own: CellData, halo: CellData) -> Iterator[PatchGroup]:
     vertices, hinges, open_facets = (
         np.vstack([getattr(own, name), getattr(halo, name)])
-        if len(halo.lift)
+        if len(halo.shift)
         else getattr(own, name)
         for name in ("vertices", "hinges", "open_facets")
     )

@@ -26,17 +26,17 @@ from .shapes import subdivide
 
 
 def local_steps(
-    energy: Energy, iterate: Iterate, lift: np.ndarray, quick: bool = False
+    energy: Energy, iterate: Iterate, shift: np.ndarray, quick: bool = False
 ) -> np.ndarray:
     """As `batched.local_steps`, but always with the full quadrature rule."""
     space = energy.space
     compiled = forms(energy.functional, space.degree, space.mesh.map_degree)
     compiler.root_first(space.comm, lambda: (compiled.metric, compiled.derivative, compiled.mass))
-    metric_norms, curvature = energy.metric_norms(iterate, lift), energy.curvature(iterate)
-    parts = own_cells_and_halo(energy, iterate.u, lift)
+    metric_norms, curvature = energy.metric_norms(iterate, shift), energy.curvature(iterate)
+    parts = own_cells_and_halo(energy, iterate.u, shift)
     names = [field.name for field in fields(CellData) if field.name != "source"]
     data = CellData(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in names})
-    decays = np.zeros((2, len(data.lift)))
+    decays = np.zeros((2, len(data.shift)))
     with parallel.together(space.comm):
         # create_submesh is collective, so each rank works on a copy of its cells and their halo.
         for submesh, cells, centre, credited in _patches(data, space.cell_count):
@@ -108,7 +108,7 @@ class _Patch:
         self.u = self.space.zeros()
         self.u[self.space.dofs] = restricted(data.values)
         self.fields = restricted(data.fields.transpose(0, 2, 1)).transpose(0, 2, 1)
-        self.lift = data.lift[parents]
+        self.shift = data.shift[parents]
 
         # Local functions are free on a plane of symmetry, where it bounds the patch's centre.
         in_centre = np.isin(data.vertices[parents], centre)
@@ -153,7 +153,7 @@ class _Patch:
         return float(rise)
 
     def _bound(self, form: Any, u: np.ndarray) -> Any:
-        return self.forms.bound(form, self.space, self.space.function(u), self.fields, self.lift)
+        return self.forms.bound(form, self.space, self.space.function(u), self.fields, self.shift)
 
     def _vector(self, form: Any, u: np.ndarray) -> np.ndarray:
         return dolfinx.fem.assemble_vector(self._bound(form, u)).array.reshape(u.shape).copy()

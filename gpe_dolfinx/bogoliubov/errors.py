@@ -46,7 +46,7 @@ class ModeErrors:
         z = mode.z * np.sqrt(2 / mode.norm)
         source, parts = self._source(sector, mode.eigenvalue, z), len(sector.spaces)
         barrier = np.maximum(self._heights.min(axis=2).T - abs(mode.eigenvalue), 0)
-        lift = np.ascontiguousarray(barrier - self._background.energy.lowest)
+        shift = np.ascontiguousarray(barrier - self._background.energy.lowest)
         signs = [1] if sector.is_complex else [1, -1]
         for space, sign, values, load in zip(
             sector.spaces, signs, np.hsplit(z, parts), np.dsplit(source, parts), strict=True
@@ -57,7 +57,7 @@ class ModeErrors:
             )
             for part in (np.real, np.imag)[: 1 + bool(sector.is_complex or mode.eigenvalue.imag)]:
                 u, f = np.ascontiguousarray(part(values)), np.ascontiguousarray(part(load))
-                decays = source_errors(energy, u, state.eigenvalues, f, lift)
+                decays = source_errors(energy, u, state.eigenvalues, f, shift)
                 errors = calibration(space) * decays
                 errors += sum(field_errors(energy, u, energy.apply(u).cell_mass))
                 yield Piece(energy, replace(state, u=u, eigenvalues=levels), errors)

@@ -133,7 +133,7 @@ class ModeLevels:
             estimate, internal = estimate_flow(task, flow), flow.iterate.internal
             flow.polish(max(allowed, _STATE_SHARE * estimate.reducible) ** 2 / internal)
         _go_on(task)
-        estimate.iteration = math.sqrt(flow.unfinished * internal)
+        estimate.iteration = math.sqrt(flow.algebraic_error * internal)
         estimate.round_off = _ROUND_OFF * sum(map(abs, flow.iterate.parts.values()))
         return flow, estimate
 

@@ -30,7 +30,7 @@ from ..solver.history import History
 from ..solver.level import Level
 from ..solver.loop import adaptive_flow
 from ..solver.settings import resolve_settings
-from ..solver.starts import origin_for_modes
+from ..solver.starts import start_for_modes
 from ..solver.state import State
 from ..solver.task import Task
 from .goal import ModeLevels, Spectrum
@@ -125,8 +125,8 @@ class ModesRun:
             communicators.require_headroom(self.comm)
             self.clock.begin(0, None)
             try:
-                origin = origin_for_modes(self._task, self._state)
-                reason = adaptive_flow(self._task, origin, self._note, self._levels.solve)[2]
+                start = start_for_modes(self._task, self._state)
+                reason = adaptive_flow(self._task, start, self._note, self._levels.solve)[2]
             except StoppedShort as stop:
                 reason = stop.args[0]
             if self._last is None:

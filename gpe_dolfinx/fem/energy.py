@@ -301,16 +301,16 @@ class Energy:
         return (np.array(slopes) - iterate.eigenvalues * iterate.masses / 2) / _MASS_STEP
 
     def metric_matrices(
-        self, u: np.ndarray, lift: np.ndarray, species: int, start: int, end: int
+        self, u: np.ndarray, shift: np.ndarray, species: int, start: int, end: int
     ) -> np.ndarray:
-        """The matrices of a_u on cells `start` to `end`, with V raised by `lift` in each."""
+        """The matrices of a_u on cells `start` to `end`, with V raised by `shift` in each."""
         size = self.space.element.size
         matrices = np.empty((end - start, size, size))
-        self.kernels.call("metric", self._cells, u, lift, species, start, end, matrices)
+        self.kernels.call("metric", self._cells, u, shift, species, start, end, matrices)
         return matrices
 
     def unassembled_metric(
-        self, u: np.ndarray, lift: np.ndarray, species: int
+        self, u: np.ndarray, shift: np.ndarray, species: int
     ) -> tuple[Callable[[np.ndarray, np.ndarray], object], np.ndarray, np.ndarray]:
         """This rank's cells' share of a_u: a function that adds a_u(v, ·) to its second argument,
         the diagonal, and the cells' matrices for P1."""
@@ -318,13 +318,13 @@ class Energy:
         points = len(rule(space.dim, self._exactness)[1])
         weights = aligned(-(-space.cell_count // lanes), points, lanes)
         diagonal, linear = np.zeros(len(u)), np.empty((space.cell_count, *[space.dim + 1] * 2))
-        self.kernels.call("weigh_metric", self._cells, u, lift, species, weights, diagonal, linear)
+        self.kernels.call("weigh_metric", self._cells, u, shift, species, weights, diagonal, linear)
         apply = partial(self.kernels.call, "apply_metric", self._cells, species, weights)
         return apply, diagonal, linear
 
-    def metric_norms(self, iterate: Iterate, lift: np.ndarray) -> np.ndarray:
-        """a_u(u, u) for each norm, with V raised by `lift`."""
-        raised = parallel.summed(self.space.comm, np.einsum("ks,ks->s", lift, iterate.cell_mass))
+    def metric_norms(self, iterate: Iterate, shift: np.ndarray) -> np.ndarray:
+        """a_u(u, u) for each norm, with V raised by `shift`."""
+        raised = parallel.summed(self.space.comm, np.einsum("ks,ks->s", shift, iterate.cell_mass))
         return iterate.metric_norms + 2 * self.by_norm(raised)
 
     def local_inputs(self, u: np.ndarray, places: np.ndarray, cells: slice) -> np.ndarray:

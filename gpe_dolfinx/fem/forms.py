@@ -29,7 +29,7 @@ class Forms:
             kind(space) for kind in (ufl.Coefficient, ufl.TrialFunction, ufl.TestFunction)
         )
         self._fields = self._in_cells(2 * degree, len(gas.fields))
-        self._lift = self._in_cells(0, functional.species)
+        self._shift = self._in_cells(0, functional.species)
         self._map = self._in_cells(map_degree, dim)
         self._numbers = ufl.Constant(self._domain, shape=(len(gas.numbers),))
         x = self._map if map_degree else ufl.SpatialCoordinate(self._domain)
@@ -53,13 +53,13 @@ class Forms:
 
     @cached_property
     def metric(self) -> Any:
-        """a_u, equation (6), with V raised by the lift."""
+        """a_u, equation (6), with V raised by the shift."""
         functional, density = self._functional, 0
         (v, grad_v), (w, grad_w) = self._jet(self._v), self._jet(self._w)
         for c in range(functional.components):
             j = c * functional.species // functional.components
             density += functional.diffusions[j] * dot(grad_v[c], grad_w[c])
-            density += 2 * (functional.metric_weights[j] + self._lift[j]) * v[c] * w[c]
+            density += 2 * (functional.metric_weights[j] + self._shift[j]) * v[c] * w[c]
         return compiler.compile_form(self._integral(density))
 
     @cached_property
@@ -68,13 +68,18 @@ class Forms:
         return compiler.compile_form(self._integral(ufl.inner(self._u, self._w)))
 
     def bound(
-        self, form: Any, space: Space, u: dolfinx.fem.Function, fields: np.ndarray, lift: np.ndarray
+        self,
+        form: Any,
+        space: Space,
+        u: dolfinx.fem.Function,
+        fields: np.ndarray,
+        shift: np.ndarray,
     ) -> Any:
         """One of the forms on a mesh. `fields` has the shape (cell, field, node)."""
         mesh, coefficients = space.mesh.straight, {self._u: u}
         for symbol, nodal in [
             (self._fields, fields.transpose(0, 2, 1)),
-            (self._lift, lift[:, None]),
+            (self._shift, shift[:, None]),
             (self._map, space.mesh.maps),
         ][: 3 if space.mesh.map_degree else 2]:
             function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, symbol.ufl_element()))

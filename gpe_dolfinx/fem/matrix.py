@@ -82,10 +82,10 @@ class MetricOperator(_Rows):
         self.petsc = PETSc.Mat().createPython(sizes, self, comm=space.comm)
         self.petsc.setUp()
 
-    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray) -> None:
+    def assemble(self, energy: Energy, u: np.ndarray, shift: np.ndarray) -> None:
         assert self.coarse
         self._apply, self._image.array[:], linear = energy.unassembled_metric(
-            u, lift, self._species
+            u, shift, self._species
         )
         self._diagonal = added_up(self._image)[self.nodes]
         self.coarse.fill(lambda start, end: linear[start:end])
@@ -118,8 +118,8 @@ class MetricMatrix(_Rows):
         self._inverse = np.empty((space.cell_count, interior, interior))
         self._extension = np.empty((space.cell_count, interior, self.width))
 
-    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray) -> None:
-        self.fill(partial(energy.metric_matrices, u, lift, self._species))
+    def assemble(self, energy: Energy, u: np.ndarray, shift: np.ndarray) -> None:
+        self.fill(partial(energy.metric_matrices, u, shift, self._species))
 
     def fill(self, cell_matrices: Callable[[int, int], np.ndarray]) -> None:
         """From the matrices of ranges of cells."""

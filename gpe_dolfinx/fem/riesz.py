@@ -79,10 +79,12 @@ class RieszSolver:
         for block in self._blocks:
             block.close()
 
-    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray, renew: bool = True) -> None:
+    def assemble(
+        self, energy: Energy, u: np.ndarray, shift: np.ndarray, renew: bool = True
+    ) -> None:
         """Take a_u as the operator. With `renew` false the last preconditioner stays in use."""
         for block in self._blocks:
-            block.assemble(energy, u, lift, renew)
+            block.assemble(energy, u, shift, renew)
 
     def solve(self, f: np.ndarray, tolerance: float, hasty: bool = False) -> np.ndarray:
         """w, to the relative `tolerance` in the norm of a_u, for an assembled functional f. If
@@ -118,8 +120,8 @@ class _Block:
         del self._matrix
         PETSc.garbage_cleanup(self.space.comm)
 
-    def assemble(self, energy: Energy, u: np.ndarray, lift: np.ndarray, renew: bool) -> None:
-        self._matrix.assemble(energy, u, lift)
+    def assemble(self, energy: Energy, u: np.ndarray, shift: np.ndarray, renew: bool) -> None:
+        self._matrix.assemble(energy, u, shift)
         if self._ksp:
             stale_will_do = not renew and self._ksp.getType() != "preonly"
             self._ksp.getPC().setReusePreconditioner(stale_will_do)

@@ -48,15 +48,15 @@ class AcceleratedFlow(Flow):
     _solved: tuple[Iterate, np.ndarray] | None = None
     _mu_changes: tuple[float, ...] = ()  # in the last two steps
 
-    def choose_lift(self) -> np.ndarray:
+    def choose_shift(self) -> np.ndarray:
         """Shift V so that λ measures the state's own energies and not V's offset. Cells in which
         that would make V negative get more."""
         internal = self.iterate.internal + min(self.iterate.parts.get("rotation", 0), 0) / 2
-        shift = (
+        common = (
             2 * max(internal, self.iterate.internal / 4)
             - self.energy.by_species(self.iterate.eigenvalues) / 2
         )
-        return np.maximum(shift, -self.energy.lowest)
+        return np.maximum(common, -self.energy.lowest)
 
     def indicators(self, local_steps: LocalSteps) -> np.ndarray:
         """The paper's local steps, with V shifted in each cell to bring a_u close to the Hessian.
@@ -72,18 +72,18 @@ class AcceleratedFlow(Flow):
         extra = _least(stiffness + np.minimum(mean_field, 0))
         potentials = energy.field_values[:, : len(mean_field)].transpose(1, 0, 2)
         floor = np.maximum(_least(potentials + np.maximum(mean_field, 0)), energy.lowest)
-        lift = np.maximum(extra - energy.by_species(self.iterate.eigenvalues) / 2, -floor)
+        shift = np.maximum(extra - energy.by_species(self.iterate.eigenvalues) / 2, -floor)
         quick = energy.space.degree >= QUICK_DEGREE
-        return local_steps(energy, self.iterate, np.ascontiguousarray(lift), quick).max(axis=0)
+        return local_steps(energy, self.iterate, np.ascontiguousarray(shift), quick).max(axis=0)
 
     def polisher(self) -> "AcceleratedFlow":
         return self
 
-    def offer_metric(self, lift: np.ndarray) -> None:
-        """Keep the solver's metric, which has this lift, if it is nearly as good as ours."""
-        ours, offered = (self.energy.metric_norms(self.iterate, x) for x in (self.lift, lift))
+    def offer_metric(self, shift: np.ndarray) -> None:
+        """Keep the solver's metric, which has this shift, if it is nearly as good as ours."""
+        ours, offered = (self.energy.metric_norms(self.iterate, x) for x in (self.shift, shift))
         if (offered < 3 * ours).all():
-            self.lift, self._assembled_at = lift, self.iterate.energy
+            self.shift, self._assembled_at = shift, self.iterate.energy
 
     def relax(self) -> None:
         gamma, share = self.controls.gamma, _LEFT_SHARE
@@ -127,9 +127,9 @@ class AcceleratedFlow(Flow):
             return allowed**2 / (4 * abs(self.stiffness).max())
 
         if self.stiffness.any():
-            before = self.unfinished
+            before = self.algebraic_error
             self._descend(goal, 1.0)
-            self.unfinished = min(before, self.unfinished)
+            self.algebraic_error = min(before, self.algebraic_error)
 
     def advance(self, trial: Trial) -> None:
         before = self.iterate.eigenvalues
@@ -155,14 +155,14 @@ class AcceleratedFlow(Flow):
         )
         if (np.minimum(positive, negative) <= stray_mass * (positive + negative)).all():
             return
-        before = self.energies, self.unfinished
+        before = self.energies, self.algebraic_error
         self.iterate = energy.at(np.abs(iterate.u) * np.where(positive < negative, -1, 1))
         self.energies = [*before[0][:-1], self.iterate.energy]
         self._descend(goal, slowness)
         if self.energies[-1] < before[0][-1]:  # the detour counts as one step
             self.energies = [*before[0], self.energies[-1]]
         else:
-            self.iterate, (self.energies, self.unfinished) = iterate, before
+            self.iterate, (self.energies, self.algebraic_error) = iterate, before
 
     def search(self, direction: np.ndarray, worthwhile: float) -> bool:
         """Take the best step along a direction that was found elsewhere, if it gains enough."""
@@ -191,8 +191,8 @@ class AcceleratedFlow(Flow):
             return self._solved[1]
         stale, due = self._metric_is_stale(), len(self.energies) % _STEPS_PER_METRIC == 0
         if stale or (due and not energy.functional.is_linear):
-            self.lift = self.choose_lift()
-            self.riesz.assemble(energy.for_metric(), self.iterate.u, self.lift)
+            self.shift = self.choose_shift()
+            self.riesz.assemble(energy.for_metric(), self.iterate.u, self.shift)
             self._assembled_at = self.energies[-1]
         if stale or (memory and memory.end is not self.iterate):
             self._memory = None
@@ -218,12 +218,12 @@ class AcceleratedFlow(Flow):
         widest = RIGHT_ANGLE if energy.functional.has_convex_density else _CAUTIOUS_ANGLE
         for count in range(_MOST_STEPS + 1):
             if self._gives_up():
-                self.unfinished = self.iterate.internal
+                self.algebraic_error = self.iterate.internal
                 return
             w, iterate, memory = self._gradient(), self.iterate, self._memory
             slope = -space.dot(iterate.residual, w)
-            self.unfinished = self._left_to_gain(slope, hidden_slowness)
-            if self.unfinished <= goal() or count == _MOST_STEPS or self.must_stop():
+            self.algebraic_error = self._left_to_gain(slope, hidden_slowness)
+            if self.algebraic_error <= goal() or count == _MOST_STEPS or self.must_stop():
                 return
             # Polak and Ribière's rule, which tolerates inexact solves and a changing metric.
             ratio = (
@@ -237,7 +237,7 @@ class AcceleratedFlow(Flow):
                 trial, consistent = line.first_minimum(self._step, widest)
             if not consistent:
                 if negligible or ratio == 0:  # noise hides nothing
-                    self.unfinished = abs(slope) * 2 * self._slowness
+                    self.algebraic_error = abs(slope) * 2 * self._slowness
                     return
                 self._memory = None
                 continue

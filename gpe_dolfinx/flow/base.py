@@ -34,8 +34,8 @@ class Flow(ABC):
 
     Attributes:
         energies: E(u⁰), E(u¹), …; pass those so far if the flow is taken up again.
-        lift: What is added to V, for each cell and species, to make the metric a_u.
-        unfinished: An estimate of the energy that further steps would gain.
+        shift: What is added to V, for each cell and species, to make the metric a_u.
+        algebraic_error: An estimate of the energy that further steps would gain.
     """
 
     def __init__(
@@ -50,8 +50,8 @@ class Flow(ABC):
         self.energies = list(energies or [iterate.energy])
         if abs(drift := iterate.energy - self.energies[-1]) > iterate.round_off:
             self.energies = [value + drift for value in self.energies]  # the quadrature improved
-        self.unfinished = np.inf
-        self.lift = self.choose_lift()
+        self.algebraic_error = np.inf
+        self.shift = self.choose_shift()
 
     @property
     def gain(self) -> float:
@@ -67,7 +67,7 @@ class Flow(ABC):
         return self.controls.must_stop(self.energies)
 
     @abstractmethod
-    def choose_lift(self) -> np.ndarray: ...
+    def choose_shift(self) -> np.ndarray: ...
 
     @abstractmethod
     def relax(self) -> None:

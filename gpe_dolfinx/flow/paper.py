@@ -14,7 +14,7 @@ _MOST_HALVINGS = 50
 class PaperFlow(Flow):
     _assembled = False
 
-    def choose_lift(self) -> np.ndarray:
+    def choose_shift(self) -> np.ndarray:
         """The paper assumes V ≥ 0 and β ≥ 0, and then nothing is added.
 
         A constant makes V and μ positive. Only at a pole, where that constant would grow without
@@ -29,7 +29,7 @@ class PaperFlow(Flow):
 
     def indicators(self, local_steps: LocalSteps) -> np.ndarray:
         """ΔE(κ), equation (18)."""
-        return np.maximum(local_steps(self.energy, self.iterate, self.lift, False)[0], 0)
+        return np.maximum(local_steps(self.energy, self.iterate, self.shift, False)[0], 0)
 
     def relax(self) -> None:
         """The γ rule."""
@@ -37,12 +37,12 @@ class PaperFlow(Flow):
             if len(self.energies) > 1 and self.must_stop():
                 break
             if not self.step():
-                self.unfinished = 0.0
+                self.algebraic_error = 0.0
                 return
         ratio = (
             self._increment(1) / (self._increment(2) or np.inf) if len(self.energies) > 2 else 0.5
         )
-        self.unfinished = self._increment(1) * min(ratio, 0.99) / (1 - min(ratio, 0.99))
+        self.algebraic_error = self._increment(1) * min(ratio, 0.99) / (1 - min(ratio, 0.99))
 
     def allows_stop(self) -> bool:
         """The ε rule."""
@@ -52,7 +52,7 @@ class PaperFlow(Flow):
         """One step, with τ halved until the energy falls. False if only round-off is left."""
         energy, iterate = self.energy, self.iterate
         if not (energy.functional.is_linear and self._assembled):
-            self.riesz.assemble(energy, iterate.u, self.lift, renew=False)
+            self.riesz.assemble(energy, iterate.u, self.shift, renew=False)
             self._assembled = True
         # λG(u) = u + w, and so G / a_u(G, G) = (u + w) / (1 + (u, w)).
         w = self.riesz.solve(-iterate.residual, _RIESZ_TOLERANCE)
@@ -72,7 +72,7 @@ class PaperFlow(Flow):
         """A scout on a copy: it measures how far there is to go, and leaves the iterate alone."""
         scout = AcceleratedFlow(self.energy, self.iterate, self.riesz, self.controls)
         if self._assembled:
-            scout.offer_metric(self.lift)
+            scout.offer_metric(self.shift)
         return scout
 
     def _increment(self, back: int) -> float:

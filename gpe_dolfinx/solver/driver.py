@@ -25,10 +25,10 @@ from ..runtime.progress import log_on_root, logging_activity
 from .history import History
 from .level import Level
 from .loop import adaptive_flow
-from .multistart import Race, start_record
+from .multistart import Multistart, start_record
 from .record import make_state
 from .settings import resolve_settings
-from .starts import Origin, continuing, fresh_origins
+from .starts import Start, continuing, fresh_starts
 from .state import State, load
 from .task import Task
 
@@ -91,7 +91,7 @@ class Run:
         clock.limit(settings.max_seconds)
         self.folder = None if out is None else Path(out)
         self.earlier: State | None = None
-        self.starts: list[StartRecord] = []  # those that are ranked
+        self.ranked: list[StartRecord] = []
         self.start_count = 1
         self._options, self._resumes, self._replaces_a_run = options, resume, overwrite
 
@@ -124,36 +124,38 @@ class Run:
         options = options | {"degree": earlier.degree}
         settings = resolve_settings(self.task.problem, options, symmetry)[0]
         self.task = replace(self.task, settings=settings, symmetry=symmetry)
-        self.earlier, self.starts = earlier, earlier.record.get("starts", [])
+        self.earlier, self.ranked = earlier, earlier.record.get("starts", [])
         self.start_count = earlier.record.get("start_count", 1)
         log_on_root(self.comm, f"resuming from {earlier.dofs} unknowns")
 
     def _solve(self, initial: Any) -> State:
-        origins = []
+        starts = []
         if names := self.task.symmetry.names:
             log_on_root(self.comm, f"symmetry: {', '.join(names)}")
         with self.clock.phase("set-up"):
-            if self.earlier is None or len(self.starts) < self.start_count > 1:
-                origins = fresh_origins(self.task, initial)
-                self.start_count = len(origins)
-        if len(origins) > 1:
-            self._warn_early(origins[0])
-            race = Race(self.task, self.starts, self.earlier)
-            reason = race.run(origins, self._after_level, self._checkpoint, self.callback is None)
-            self.earlier = race.leader
+            if self.earlier is None or len(self.ranked) < self.start_count > 1:
+                starts = fresh_starts(self.task, initial)
+                self.start_count = len(starts)
+        if len(starts) > 1:
+            self._warn_early(starts[0])
+            multistart = Multistart(self.task, self.ranked, self.earlier)
+            reason = multistart.run(
+                starts, self._after_level, self._checkpoint, self.callback is None
+            )
+            self.earlier = multistart.leader
             if reason and self.earlier:
                 return self._finish(self.earlier, reason)
-            del race
-        origins = [continuing(self.earlier)] if self.earlier else origins
+            del multistart
+        starts = [continuing(self.earlier)] if self.earlier else starts
         self.earlier = None
-        self.clock.begin(len(origins[-1].history), "best" if self.start_count > 1 else None)
+        self.clock.begin(len(starts[-1].history), "best" if self.start_count > 1 else None)
         after_level = partial(self._after_level, save=True)
-        level, history, reason = adaptive_flow(self.task, origins.pop(), after_level)
+        level, history, reason = adaptive_flow(self.task, starts.pop(), after_level)
         return self._finish(self._state(level, history), reason, level.space)
 
-    def _warn_early(self, origin: Origin) -> None:
+    def _warn_early(self, start: Start) -> None:
         if (functional := self.task.functional).vorticity:
-            space = Space(origin.mesh, self.task.settings.degree, functional.components)
+            space = Space(start.mesh, self.task.settings.degree, functional.components)
             for warning in Wall(functional, space).centrifugal_warning():
                 log_on_root(self.comm, warning)
 
@@ -190,9 +192,9 @@ class Run:
         record["seconds"], record["timings"] = times
         if not self.task.functional.is_convex:
             alone = self.start_count == 1
-            record["starts"] = [start_record(record, reason)] if alone else list(self.starts)
+            record["starts"] = [start_record(record, reason)] if alone else list(self.ranked)
             record["start_count"] = self.start_count
-            if reason != "collapse" and any(start.get("collapsed") for start in self.starts):
+            if reason != "collapse" and any(start.get("collapsed") for start in self.ranked):
                 record["metastable"] = True
         return state
 

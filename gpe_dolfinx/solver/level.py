@@ -6,7 +6,7 @@ import numpy as np
 
 from ..adapt import batched, submesh
 from ..adapt.estimate import Estimate, QuadratureDemand, estimate_error
-from ..adapt.lower_states import Rivals
+from ..adapt.lower_states import LowerStates
 from ..analysis.collapse import has_collapsed
 from ..analysis.walls import domain_error, wider_box
 from ..fem.energy import Energy, Iterate
@@ -32,7 +32,7 @@ _STALE_INDICATORS = 0.1  # that the flow may gain before the indicators are rene
 _RESOLVED = 0.1
 _RESOLVED_IF_ATTRACTIVE = 1e-4  # a coarse mesh can hold up a gas that should collapse
 # These are shares of the tolerance.
-_RIVAL_SLACK = 0.75  # by which another state may be lower
+_LOWER_STATE_SLACK = 0.75  # by which another state may be lower
 _WORTH_A_STEP = 0.1
 
 
@@ -161,7 +161,7 @@ def _check_density(energy: Energy, u: np.ndarray) -> None:
 def estimate_flow(task: Task, flow: Flow) -> Estimate:
     with task.clock.phase("indicators"):
         decays = flow.indicators(LOCAL_STEPS[task.settings.indicator])
-        estimate = estimate_error(flow.energy, flow.iterate, decays, flow.unfinished)
+        estimate = estimate_error(flow.energy, flow.iterate, decays, flow.algebraic_error)
         estimate.domain = domain_error(task.problem.domain, flow.energy, flow.iterate)
         return estimate
 
@@ -188,13 +188,13 @@ def _verify(task: Task, flow: Flow, estimate: Estimate) -> tuple[Estimate, np.nd
             polisher.polish(_POLISH * max(estimate.discretisation, least))
         if flow.gain - estimated_at > _STALE_INDICATORS * estimate.discretisation:
             estimate, estimated_at = estimate_flow(task, flow), flow.gain
-            if polisher.unfinished > 4 * _POLISH * max(estimate.discretisation, least):
+            if polisher.algebraic_error > 4 * _POLISH * max(estimate.discretisation, least):
                 continue
         with task.clock.phase("verification"):
-            moved, doubtful = _seek_rivals(task, polisher)
+            moved, doubtful = _seek_lower_states(task, polisher)
             if not moved:
                 break
-    estimate.iteration = polisher.unfinished
+    estimate.iteration = polisher.algebraic_error
     if polisher is not flow:
         estimate.iteration += polisher.gain
         if _has_wide_cells(flow) or _filled_new_cells(flow, polisher):
@@ -206,17 +206,17 @@ def _verify(task: Task, flow: Flow, estimate: Estimate) -> tuple[Estimate, np.nd
     return estimate, doubtful
 
 
-def _seek_rivals(task: Task, flow: AcceleratedFlow) -> tuple[bool, np.ndarray | None]:
+def _seek_lower_states(task: Task, flow: AcceleratedFlow) -> tuple[bool, np.ndarray | None]:
     """Whether the flow moved on to a lower state; and if not, the doubtful cells."""
     nowhere = np.zeros(flow.energy.space.cell_count, dtype=bool)
     if flow.energy.functional.coupling is None:  # so there is no test but the other starts
         return False, nowhere
     if task.functional.is_harmonic and task.problem.domain.is_convex:  # so there is one well
         return False, nowhere
-    rivals = Rivals(flow.energy, flow.iterate, slack=_RIVAL_SLACK * flow.target)
-    if not rivals.possible():
+    check = LowerStates(flow.energy, flow.iterate, slack=_LOWER_STATE_SLACK * flow.target)
+    if not check.possible():
         return False, nowhere
-    direction, doubtful = rivals.probe(flow.riesz, flow.must_stop)
+    direction, doubtful = check.probe(flow.riesz, flow.must_stop)
     worthwhile = 0.0 if doubtful is None else _WORTH_A_STEP * flow.target
     if not flow.must_stop() and flow.search(direction, worthwhile):
         return True, None
@@ -227,7 +227,7 @@ def _has_wide_cells(flow: Flow) -> bool:
     """Whether a part of the mass lies in cells so wide that a_u's gradient term does not lead."""
     space, iterate = flow.energy.space, flow.iterate
     stiffness = space.degree**2 * space.volumes ** (-2 / space.dim)
-    wide = flow.energy.metric_norms(iterate, flow.lift).sum() > stiffness
+    wide = flow.energy.metric_norms(iterate, flow.shift).sum() > stiffness
     return parallel.total(space.comm, iterate.cell_mass[wide]) > 1e-4
 
 

@@ -6,14 +6,14 @@ from ..adapt.grading import Grading
 from .history import History
 from .level import Level, solve_level
 from .plan import plan_refinement
-from .starts import Origin, in_a_wider_box
+from .starts import Start, in_a_wider_box
 from .stopping import obstacle, stop_reason
 from .task import Task
 
 
 def adaptive_flow(
     task: Task,
-    origin: Origin,
+    start: Start,
     after_level: Callable[[Level, History], str | None],
     solve_level: Callable[..., Level] = solve_level,
 ) -> tuple[Level, History, str]:
@@ -23,8 +23,8 @@ def adaptive_flow(
     another error than E's. The line numbers are the paper's.
     """
     clock, began, grading, widenings = task.clock, task.clock.working_seconds, Grading(), 0
-    space, u, history, energies = origin.first_iterate(task)  # lines 1 and 2
-    del origin  # or its mesh would stay in memory
+    space, u, history, energies = start.first_iterate(task)  # lines 1 and 2
+    del start  # or its mesh would stay in memory
     while True:  # line 3
         level = solve_level(task, space, u, history, energies)  # lines 4 to 10
         history.append(level.entry)

@@ -14,7 +14,7 @@ from .history import History
 from .level import Level
 from .loop import adaptive_flow
 from .record import make_state
-from .starts import Origin, continuing
+from .starts import Start, continuing
 from .state import State
 from .task import Task
 
@@ -31,38 +31,38 @@ class Finish(NamedTuple):
     reason: str
 
 
-class Race:
+class Multistart:
     """Its methods are collective.
 
     Attributes:
-        starts: Those that have been followed, in order.
+        ranked: The starts that have been followed, in order.
         leader: The lowest state so far.
     """
 
-    def __init__(self, task: Task, starts: list[StartRecord], leader: State | None) -> None:
+    def __init__(self, task: Task, ranked: list[StartRecord], leader: State | None) -> None:
         tol = max(task.settings.tol, _RANKING_TOL[len(task.symmetry.axes)])
         self._task = replace(task, settings=replace(task.settings, tol=tol))
-        self.starts, self.leader = starts, leader
+        self.ranked, self.leader = ranked, leader
 
     def run(
         self,
-        origins: list[Origin],
+        starts: list[Start],
         after_level: AfterLevel,
         save: Callable[[State], None],
         may_share: bool,
     ) -> str | None:
         """Follow the starts that are left. Returns a reason if the run must stop."""
         comm = self._task.problem.comm
-        while (number := len(self.starts)) < len(origins):
-            origin = origins[number]
-            if may_share and comm.size > 1 and origins[number + 1 :] and self._is_light(origin):
-                finishes = self._shared_out(origins, number, after_level)
+        while (number := len(self.ranked)) < len(starts):
+            start = starts[number]
+            if may_share and comm.size > 1 and starts[number + 1 :] and self._is_light(start):
+                finishes = self._shared_out(starts, number, after_level)
             else:
-                finishes = [self._follow(origins, number, origin, self._lowest, after_level)]
+                finishes = [self._follow(starts, number, start, self._lowest, after_level)]
             for state, reason in finishes:
                 if reason == "large":
-                    number, origin = len(self.starts), continuing(state)
-                    state, reason = self._follow(origins, number, origin, self._lowest, after_level)
+                    number, start = len(self.ranked), continuing(state)
+                    state, reason = self._follow(starts, number, start, self._lowest, after_level)
                 if (
                     self.leader is None
                     or self._lowest == math.inf
@@ -71,7 +71,7 @@ class Race:
                     self.leader = state
                 if reason in _STOPS:
                     return reason
-                self.starts.append(start_record(state.record, reason))
+                self.ranked.append(start_record(state.record, reason))
             assert self.leader is not None
             save(self.leader)
             if reason_to_stop := self._task.clock.stop_reason(comm):
@@ -80,30 +80,30 @@ class Race:
 
     @property
     def _lowest(self) -> float:
-        return min((s["energy"] for s in self.starts if not s.get("collapsed")), default=math.inf)
+        return min((s["energy"] for s in self.ranked if not s.get("collapsed")), default=math.inf)
 
-    def _is_light(self, origin: Origin) -> bool:
-        mesh, degree = origin.mesh, self._task.settings.degree
+    def _is_light(self, start: Start) -> bool:
+        mesh, degree = start.mesh, self._task.settings.degree
         cells = parallel.total(mesh.comm, len(mesh.maps))
-        return origin.is_seeded and cells * degree**mesh.dim / (1, 2, 6)[mesh.dim - 1] < _SMALL_MESH
+        return start.is_seeded and cells * degree**mesh.dim / (1, 2, 6)[mesh.dim - 1] < _SMALL_MESH
 
     def _follow(
         self,
-        origins: list[Origin],
+        starts: list[Start],
         number: int,
-        origin: Origin,
+        start: Start,
         lowest: float,
         after_level: AfterLevel,
     ) -> Finish:
-        task, label = replace(self._task, to_beat=lowest), f"{number + 1} of {len(origins)}"
-        is_alone = origin.mesh.comm.size < task.problem.comm.size
+        task, label = replace(self._task, to_beat=lowest), f"{number + 1} of {len(starts)}"
+        is_alone = start.mesh.comm.size < task.problem.comm.size
         others = ", while other ranks follow others" * is_alone
         log_on_root(task.problem.comm, f"start {label}{others}")
-        task.clock.begin(len(origin.history), label)
+        task.clock.begin(len(start.history), label)
 
         def verdict(level: Level, history: History) -> str | None:
             entry = history[-1]
-            if reason := after_level(level, history, not (self.starts or is_alone)):
+            if reason := after_level(level, history, not (self.ranked or is_alone)):
                 return reason
             if level.converged or level.collapsed:
                 return None
@@ -111,21 +111,19 @@ class Race:
                 return "beaten"
             return "large" if is_alone and entry.dofs > _SMALL_MESH else None
 
-        level, history, reason = adaptive_flow(task, origin, verdict)
+        level, history, reason = adaptive_flow(task, start, verdict)
         return Finish(make_state(task, level, history), reason)
 
-    def _shared_out(
-        self, origins: list[Origin], first: int, after_level: AfterLevel
-    ) -> list[Finish]:
+    def _shared_out(self, starts: list[Start], first: int, after_level: AfterLevel) -> list[Finish]:
         """The next few starts, each of which one rank follows alone."""
-        comm, mesh = self._task.problem.comm, copy_on_each_rank(origins[first].mesh)
-        numbers = range(first, min(first + _STARTS_PER_TURN * comm.size, len(origins)))
+        comm, mesh = self._task.problem.comm, copy_on_each_rank(starts[first].mesh)
+        numbers = range(first, min(first + _STARTS_PER_TURN * comm.size, len(starts)))
         own, lowest = {}, self._lowest
         with parallel.together(comm):
             for number in numbers[comm.rank :: comm.size]:
-                origin = replace(origins[number], mesh=mesh)
+                start = replace(starts[number], mesh=mesh)
                 state, reason = own[number] = self._follow(
-                    origins, number, origin, lowest, after_level
+                    starts, number, start, lowest, after_level
                 )
                 if reason in _STOPS:
                     break

@@ -33,7 +33,7 @@ _MOST_WIDENINGS = 7
 
 
 @dataclass
-class Origin:
+class Start:
     """Attributes:
     start: A guess, or values of the shape (cell, node, component).
     history: Its last entry is for this mesh.
@@ -88,14 +88,14 @@ def _nodal(task: Task, space: Space, values: np.ndarray) -> np.ndarray:
     return u
 
 
-def continuing(state: State) -> Origin:
+def continuing(state: State) -> Start:
     """Take up the run that ended with `state`."""
     space, u = state.snapshot.on_mesh()
-    return Origin(space.mesh, space.cell_values(u), [LevelEntry(**entry) for entry in state.levels])
+    return Start(space.mesh, space.cell_values(u), [LevelEntry(**entry) for entry in state.levels])
 
 
-def fresh_origins(task: Task, initial: Any) -> list[Origin]:
-    """One origin; or one for each start if there may be local minima, the user's own coming
+def fresh_starts(task: Task, initial: Any) -> list[Start]:
+    """One start; or several if there may be local minima, the user's own coming
     first. Collective."""
     functional, settings = task.functional, task.settings
     given = [] if initial is None else initial if isinstance(initial, list | tuple) else [initial]
@@ -109,25 +109,25 @@ def fresh_origins(task: Task, initial: Any) -> list[Origin]:
     seeded = max(0, count - len(given))
     theirs = [_on_its_own_mesh(task, start) for start in given]
     if all(theirs) and not seeded:
-        return [origin for origin in theirs if origin]
+        return [own for own in theirs if own]
     mesh, fits = fitted_mesh(task), task.is_in_free_space or not functional.has_convex_density
     ours: list[Guess] = [partial(task.method.guess, functional)] * seeded
     if not functional.is_convex:
         ours = [partial(starts.seeded_start, functional, settings.seed, k) for k in range(seeded)]
     return [
-        origin or Origin(mesh, as_guess(task, start), fits=fits)
-        for origin, start in zip(theirs, given, strict=True)
-    ] + [Origin(mesh, guess, fits=fits, is_seeded=True) for guess in ours]
+        own or Start(mesh, as_guess(task, start), fits=fits)
+        for own, start in zip(theirs, given, strict=True)
+    ] + [Start(mesh, guess, fits=fits, is_seeded=True) for guess in ours]
 
 
-def origin_for_modes(task: Task, state: State) -> Origin:
+def start_for_modes(task: Task, state: State) -> Start:
     """In free space the first level only shows where the walls must go, so it may be coarse."""
     if task.is_in_free_space and task.functional.is_convex:
-        return Origin(fitted_mesh(task), as_guess(task, state), fits=True)
-    return fresh_origins(task, state)[0]
+        return Start(fitted_mesh(task), as_guess(task, state), fits=True)
+    return fresh_starts(task, state)[0]
 
 
-def _on_its_own_mesh(task: Task, start: Any) -> Origin | None:
+def _on_its_own_mesh(task: Task, start: Any) -> Start | None:
     """An earlier state brings its mesh along, if that suits this run."""
     if not (isinstance(start, State) and task.method.fits_meshes):
         return None
@@ -153,10 +153,10 @@ def _on_its_own_mesh(task: Task, start: Any) -> Origin | None:
         if any(((hull - bounds) * [-1, 1] > 1e-9 * np.ptp(bounds)).any() for hull in hulls):
             return None
     mesh = with_features(task, space.mesh)
-    return Origin(mesh, space.cell_values(u) if mesh is space.mesh else as_guess(task, start))
+    return Start(mesh, space.cell_values(u) if mesh is space.mesh else as_guess(task, start))
 
 
-def in_a_wider_box(task: Task, level: Level, widenings: int) -> Origin | None:
+def in_a_wider_box(task: Task, level: Level, widenings: int) -> Start | None:
     """A fresh start from this level's state, if the walls must move."""
     space, bounds = level.space, level.wider_box
     if bounds is None:
@@ -172,4 +172,4 @@ def in_a_wider_box(task: Task, level: Level, widenings: int) -> Origin | None:
 
     mesh = mesh_of_box(task, space.comm, bounds, space.mesh.frame.stretch)
     # On a coarser mesh the state could slip into another minimum.
-    return Origin(mesh if task.functional.is_convex else as_fine_as(space, mesh), guess, fits=True)
+    return Start(mesh if task.functional.is_convex else as_fine_as(space, mesh), guess, fits=True)

@@ -147,18 +147,18 @@ void integrate_basis(const Cells *m, double (*out)[NU]) {
   }
 }
 
-/* The weighted factor of v w in one species' a_u, with V raised by `lift` in each cell. */
+/* The weighted factor of v w in one species' a_u, with V raised by `shift` in each cell. */
 SHARED void metric_weight(const Cells *m, const Batch *b, const double (*u)[NC],
-                          const double (*lift)[NS], int species, lanes *out) {
+                          const double (*shift)[NS], int species, lanes *out) {
   Sampled sampled[NC], response[NC];
   lanes parts[NP], raised, w[NS][NQ];
   respond_on(m, b, u, sampled, response, parts, w);
-  FOR(l, LANES) raised[l] = lift[b->cell[l]][species];
+  FOR(l, LANES) raised[l] = shift[b->cell[l]][species];
   FOR(q, NQ) out[q] = w[species][q] + 2 * raised * b->simplex.weight[q];
 }
 
 /* The matrices of a_u on cells start to end - 1. `start` must begin a batch. */
-void metric(const Cells *m, const double (*u)[NC], const double (*lift)[NS], int64_t species,
+void metric(const Cells *m, const double (*u)[NC], const double (*shift)[NS], int64_t species,
             int64_t start, int64_t end, double (*out)[NU][NU]) {
   int32_t all[NU];
   FOR(i, NU) all[i] = i;
@@ -166,7 +166,7 @@ void metric(const Cells *m, const double (*u)[NC], const double (*lift)[NS], int
     Batch b;
     lanes w[NQ], A[NU][NU];
     load(m, first, &b);
-    metric_weight(m, &b, u, lift, species, w);
+    metric_weight(m, &b, u, shift, species, w);
     operator_matrix(m->model->tables, &b.simplex, m->model->diffusion[species], w, NU, all, A);
     FOR(l, MIN(LANES, end - first)) FOR(i, NU) FOR(j, i + 1)
       out[first - start + l][i][j] = out[first - start + l][j][i] = A[i][j][l];
@@ -175,14 +175,14 @@ void metric(const Cells *m, const double (*u)[NC], const double (*lift)[NS], int
 
 /* For a_u without matrices: its weights; and to precondition it, its diagonal and its matrices for
  * P1, in both of which a curved cell counts as straight. */
-void weigh_metric(const Cells *m, const double (*u)[NC], const double (*lift)[NS], int64_t species,
+void weigh_metric(const Cells *m, const double (*u)[NC], const double (*shift)[NS], int64_t species,
                   lanes (*weights)[NQ], double *diagonal, double (*linear)[DIM + 1][DIM + 1]) {
   const Tables *t = m->model->tables;
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
     lanes *w = weights[first / LANES], slope[DIM + 1][DIM] = {0}, volume = ZERO;
     load(m, first, &b);
-    metric_weight(m, &b, u, lift, species, w);
+    metric_weight(m, &b, u, shift, species, w);
     FOR(q, NQ) volume += m->model->diffusion[species] * b.simplex.weight[q];
     FOR(k, DIM) FOR(a, DIM) slope[0][a] -= slope[k + 1][a] = b.simplex.inverse[k][a];
     FOR(i, DIM + 1) FOR(j, i + 1) {

@@ -6,7 +6,7 @@ typedef struct {
   const double (*corners)[DIM + 1][DIM];
   const double (*values)[NU][NC];
   const double (*fields)[NF][NW];
-  const double (*lift)[NS];
+  const double (*shift)[NS];
   const double (*source)[NU][NC]; /* or NULL */
   const double (*maps)[NX][DIM];
   const uint8_t *curved;
@@ -44,7 +44,7 @@ typedef struct {
 } Iterate;
 
 typedef struct {
-  lanes corner[DIM + 1][DIM], u[NC][NU], field[NF][NW], lift[NS], source[NC][NU], map[DIM][NX];
+  lanes corner[DIM + 1][DIM], u[NC][NU], field[NF][NW], shift[NS], source[NC][NU], map[DIM][NX];
   int curved;
 } Member;
 
@@ -100,7 +100,7 @@ INLINE void gather(const Shape *shape, const CellData *data, int64_t cell, int o
   FOR(v, DIM + 1) FOR(a, DIM) m->corner[v][a][l] = data->corners[cell][shape->vertex_order[order][v]][a];
   FOR(i, NU) FOR(c, NC) m->u[c][i][l] = data->values[cell][nodes[i]][c];
   FOR(f, NF) FOR(k, NW) m->field[f][k][l] = data->fields[cell][f][shape->field_order[order][k]];
-  FOR(j, NS) m->lift[j][l] = data->lift[cell][j];
+  FOR(j, NS) m->shift[j][l] = data->shift[cell][j];
   if (data->source) FOR(i, NU) FOR(c, NC) m->source[c][i][l] = data->source[cell][nodes[i]][c];
   FOR(i, NX) FOR(a, DIM) m->map[a][i][l] = data->maps[cell][shape->map_order[order][i]][a];
   if (NX) m->curved = (l && m->curved) || data->curved[cell];
@@ -142,7 +142,7 @@ static void assemble(const Shape *shape, const Piece *piece, const Member *m, co
   }
   respond(model, s, w->field, w->u, response, parts, metric);
   FOR(j, NS) {
-    FOR(q, NQ) metric[j][q] += 2 * m->lift[j] * s->weight[q];
+    FOR(q, NQ) metric[j][q] += 2 * m->shift[j] * s->weight[q];
     operator_matrix(t, s, model->diffusion[j], metric[j], piece->count, piece->nodes, w->A[j]);
   }
   FOR(c, NC) {
