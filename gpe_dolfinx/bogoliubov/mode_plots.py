@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..output.record import ModesRecord
 from ..output.views import Plane, Subject, curve_points, new_figure, slices
 from ..runtime.errors import InputError, check_names
+from .record import ModesRecord
 
 KINDS = ("spectrum", "modes")
 

@@ -15,8 +15,6 @@ from ..geometry.symmetry import Symmetry
 from ..model.identity import differences, identity
 from ..model.problem import Problem, congruent
 from ..model.units import frequencies_in_hertz
-from ..output import run_folder
-from ..output.record import MODES_FORMAT, ModesRecord
 from ..output.snapshot import Snapshot
 from ..readers.options import checked_option
 from ..readers.problem_file import ProblemFile
@@ -33,8 +31,10 @@ from ..solver.settings import resolve_settings
 from ..solver.starts import start_for_modes
 from ..solver.state import State
 from ..solver.task import Task
+from .folder import check_room_for_modes
 from .goal import ModeLevels, Spectrum
 from .pencil import slepc
+from .record import MODES_FORMAT, ModesRecord
 from .spectrum import Modes
 
 MAX_COUNT = 100
@@ -66,7 +66,7 @@ def modes(
     with all_or_none(state.snapshot.comm), one_thread():
         check_request(count, options)
         if out is not None:
-            run_folder.check_room_for_modes(state.snapshot.comm, Path(out), state.record, overwrite)
+            check_room_for_modes(state.snapshot.comm, Path(out), state.record, overwrite)
         result = ModesRun(state, problem, count, options, Clock()).solve()
         if out is not None:
             result.save(out, overwrite)

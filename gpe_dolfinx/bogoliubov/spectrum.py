@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from ..fem.evaluation import values_at
 from ..geometry.symmetry import Symmetry
-from ..output import run_folder
 from ..output.locks import claiming
-from ..output.record import ModesRecord
 from ..output.snapshot import Snapshot
-from ..output.summary import html_table, mode_rows
+from ..output.summary import html_table
 from ..runtime.errors import InputError, whole_number
 from ..runtime.failures import all_or_none
 from ..solver.state import Recorded, State, load, sampled
+from .folder import check_room_for_modes, read_modes, write_modes
+from .record import ModesRecord, mode_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,10 +76,10 @@ class Modes:
         """Write the modes beside their state, and that too unless it is there. Collective."""
         comm, path = self.snapshot.comm, Path(folder)
         with all_or_none(comm):
-            if not run_folder.check_room_for_modes(comm, path, self.state.record, overwrite):
+            if not check_room_for_modes(comm, path, self.state.record, overwrite):
                 self.state.save(path, overwrite)
             with claiming(comm, path):
-                run_folder.write_modes(path, self.snapshot, self.record, self.state.identity)
+                write_modes(path, self.snapshot, self.record, self.state.identity)
 
     def __repr__(self) -> str:
         return (
@@ -117,5 +117,5 @@ class Modes:
 def load_modes(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Modes:
     """The modes saved in a folder. Collective."""
     with all_or_none(comm):
-        snapshot, record = run_folder.read_modes(comm, Path(folder))
+        snapshot, record = read_modes(comm, Path(folder))
     return Modes(load(folder, comm), snapshot, record)

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ..bogoliubov.folder import check_room_for_modes
+from ..bogoliubov.record import mode_rows
 from ..bogoliubov.run import OPTIONS, ModesRun, check_request
-from ..output.run_folder import CHECKPOINT, check_resume, check_room_for_modes
-from ..output.summary import mode_rows
+from ..output.run_folder import CHECKPOINT, check_resume
 from ..readers.problem_file import ProblemFile
 from ..runtime import parallel
 from ..runtime.clock import Clock

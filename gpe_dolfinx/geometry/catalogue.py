@@ -8,6 +8,7 @@ from .curved import annulus, ball, cylinder, disc
 from .domains import Box, Domain, free_space
 
 BUILT_IN = ("box", "polygon", "free", "disc", "annulus", "ball", "cylinder")
+DETAILS = ("holes", "cells")  # the keys that may stand beside a shape
 _OF_ONE_VALUE: dict[str, Any] = {"free": free_space, "disc": disc, "ball": ball}
 _OF_A_PAIR: dict[str, Any] = {
     "annulus": (annulus, "inner, outer"),

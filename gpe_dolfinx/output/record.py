@@ -3,7 +3,6 @@
 from typing import Any, NotRequired, TypedDict
 
 FORMAT = 1
-MODES_FORMAT = 1
 UNFINISHED = "unfinished"  # the stop reason in the checkpoint of a run that goes on
 
 
@@ -63,28 +62,3 @@ class Record(TypedDict):
     starts: NotRequired[list[StartRecord]]
     start_count: NotRequired[int]
     laboratory: NotRequired[dict[str, float]]
-
-
-class ModesRecord(TypedDict):
-    format: int
-    frequencies: list[float]
-    growth_rates: list[float]
-    error_estimates: list[float]
-    converged: bool
-    stop_reason: str
-    stable: bool
-    minimum: bool
-    odd: list[list[str]]
-    turns: list[int]
-    continuum: float | None
-    dofs: int
-    degree: int
-    ranks: int
-    warnings: list[str]
-    levels: list[dict[str, Any]]
-    settings: dict[str, Any]
-    state: dict[str, Any]
-    versions: dict[str, str]
-    seconds: float
-    timings: dict[str, float]
-    laboratory: NotRequired[dict[str, list[float]]]

@@ -15,10 +15,10 @@ from ..model.identity import differences
 from ..runtime import parallel
 from ..runtime.errors import InputError
 from .atomic import draft_of, reporting, write_text
-from .checkpoint import read_checkpoint, read_header, write_checkpoint
+from .checkpoint import write_checkpoint
 from .fields import pieces_of, write_fields
 from .locks import locked
-from .record import MODES_FORMAT, ModesRecord, Record
+from .record import Record
 from .snapshot import Snapshot
 
 CHECKPOINT = "checkpoint.gpe"
@@ -28,8 +28,8 @@ FIELDS = "fields.pvtu"
 MODES = "modes.gpe"
 MODES_RESULT = "modes.json"
 
-_MODE_PICTURES = ("spectrum.png", "modes.png")
-_PICTURES = ("density.png", "mesh.png", "convergence.png", "phase.png", *_MODE_PICTURES)
+MODE_PICTURES = ("spectrum.png", "modes.png")
+_PICTURES = ("density.png", "mesh.png", "convergence.png", "phase.png", *MODE_PICTURES)
 _RESULTS = (RESULT, FIELDS, MODES, MODES_RESULT, *_PICTURES)
 _HISTORY_COLUMNS = ("level", "dofs", "cells", "steps", "energy", "error_estimate", "seconds")
 
@@ -92,7 +92,7 @@ def write_progress(
 
 def discard_results(comm: MPI.Comm, folder: Path) -> None:
     """Remove what would pass for the results of the run that is taking the folder over."""
-    parallel.on_root(comm, lambda: _remove(folder / name for name in _RESULTS))
+    parallel.on_root(comm, lambda: remove(folder / name for name in _RESULTS))
 
 
 def discard_run(folder: Path) -> None:
@@ -100,12 +100,12 @@ def discard_run(folder: Path) -> None:
     with locked(folder):
         names = (*_RESULTS, HISTORY, CHECKPOINT)
         paths = [*(folder / name for name in names), *pieces_of(folder / FIELDS)]
-        _remove([*paths, *map(draft_of, paths)])
+        remove([*paths, *map(draft_of, paths)])
     with suppress(OSError):
         folder.rmdir()
 
 
-def _remove(paths: Iterable[Path]) -> None:
+def remove(paths: Iterable[Path]) -> None:
     for path in paths:
         with reporting(path):
             path.unlink(missing_ok=True)
@@ -123,54 +123,10 @@ def write_run(
     `space`, if the one that the snapshot was taken in is at hand, saves making it again.
     """
     write_progress(folder, snapshot, record, identity)
-    _write_json(snapshot.comm, folder / RESULT, record)
+    write_json(snapshot.comm, folder / RESULT, record)
     space, u = (space, space.from_cell_values(snapshot.values)) if space else snapshot.on_mesh()
     write_fields(folder / FIELDS, space, u, snapshot.species)
 
 
-def check_room_for_modes(comm: MPI.Comm, folder: Path, state: Record, overwrite: bool) -> bool:
-    """Returns whether the folder holds the state that has this record. Collective."""
-
-    def holds_it() -> bool:
-        if not (folder / CHECKPOINT).exists():
-            return False
-        stored = read_header(folder / CHECKPOINT)["record"]
-        if not all(stored[name] == state.get(name) for name in ("energy", "dofs", "converged")):
-            return False
-        if (folder / MODES).exists() and not overwrite:
-            raise InputError(
-                f"{folder} already holds modes; replace them with --overwrite "
-                "(in Python: overwrite=True)"
-            )
-        return True
-
-    if not (is_there := parallel.on_root(comm, holds_it)):
-        prepare(comm, folder, overwrite)
-    return is_there
-
-
-def write_modes(
-    folder: Path, snapshot: Snapshot, record: ModesRecord, identity: dict[str, Any]
-) -> None:
-    """Collective."""
-    write_checkpoint(folder / MODES, snapshot, record, identity)
-    _write_json(snapshot.comm, folder / MODES_RESULT, record)
-    parallel.on_root(snapshot.comm, lambda: _remove(folder / name for name in _MODE_PICTURES))
-
-
-def read_modes(comm: MPI.Comm, folder: Path) -> tuple[Snapshot, ModesRecord]:
-    """Collective."""
-    if not parallel.on_root(comm, (folder / MODES).exists):
-        raise InputError(
-            f"{folder} holds no modes; compute them with gpe modes {folder} --out {folder}"
-        )
-    snapshot, record, _ = read_checkpoint(comm, folder / MODES)
-    if (version := record["format"]) > MODES_FORMAT:
-        raise InputError(
-            f"the modes in {folder} have format {version}, which needs a newer gpe_dolfinx"
-        )
-    return snapshot, record
-
-
-def _write_json(comm: MPI.Comm, path: Path, record: Record | ModesRecord) -> None:
+def write_json(comm: MPI.Comm, path: Path, record: Mapping[str, Any]) -> None:
     parallel.on_root(comm, lambda: write_text(path, json.dumps(record, indent=2) + "\n"))

@@ -3,12 +3,12 @@
 import html
 from collections.abc import Iterator
 
-from .record import ModesRecord, Record
+from .record import Record
 
 Rows = Iterator[tuple[str, str]]
 
 _MOST_VORTICES = 20
-_VERDICTS = {
+VERDICTS = {
     "tolerance": "yes",
     "unknowns": "NO, stopped by the limit on unknowns; raise --max-dofs",
     "time": "NO, stopped by the time limit",
@@ -37,27 +37,6 @@ def html_table(rows: Rows, warnings: list[str]) -> str:
 def state_rows(record: Record) -> Rows:
     for section in (_state, _components, _laboratory, _rotation, _minimum, _run):
         yield from section(record)
-
-
-def mode_rows(record: ModesRecord) -> Rows:
-    lab, axial = record.get("laboratory"), record["state"]["symmetry"]["axial"]
-    for k, frequency in enumerate(record["frequencies"]):
-        notes = [f"{frequency:z13.9f} ± {record['error_estimates'][k]:.0e}"]
-        if lab:
-            notes.append(f"{lab['frequencies_hz'][k]:z.7g} Hz")
-        if rate := record["growth_rates"][k]:
-            per_second = f" = {lab['growth_rates_per_s'][k]:.5g}/s" if lab else ""
-            notes.append(f"grows at the rate {rate:.9g}{per_second}")
-        if axial:
-            notes.append(f"l = {record['turns'][k]}")
-        if odd := record["odd"][k]:
-            notes.append(f"odd in {' and '.join(odd)}")
-        yield f"mode {k + 1}", ", ".join(notes)
-    yield "stable", "yes" if record["stable"] else "NO, a mode grows"
-    yield "local minimum", "yes" if record["minimum"] else "no"
-    yield "unknowns", f"{record['dofs']} of degree {record['degree']}"
-    yield "time", "{seconds:.2f} s on {ranks} rank(s)".format(**record)
-    yield "converged", _VERDICTS[record["stop_reason"]]
 
 
 def _state(record: Record) -> Rows:
@@ -127,4 +106,4 @@ def _run(record: Record) -> Rows:
         yield "interpolation", record["interpolation"]
     yield "unknowns", f"{record['dofs']} of degree {record['degree']}"
     yield "time", "{seconds:.2f} s on {ranks} rank(s), with {preconditioner}".format(**record)
-    yield "converged", _VERDICTS[record["stop_reason"]]
+    yield "converged", VERDICTS[record["stop_reason"]]

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ..examples import example_path, example_paths
 from ..expressions.parser import parse_number
-from ..geometry.catalogue import BUILT_IN, built_in_domain
+from ..geometry.catalogue import BUILT_IN, DETAILS, built_in_domain
 from ..geometry.domains import Domain
 from ..model.components import Component
 from ..model.grid import Grid
@@ -183,7 +183,7 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
         content["domain"] = _table(
             "domain",
             content.get("domain", {}),
-            [*_SHAPES, "holes", "join", "cells"],
+            [*_SHAPES, *DETAILS, "join"],
         )
         content["solver"] = _table("solver", content.get("solver", {}), OPTION_NAMES)
         if not isinstance(components := content.get("components", []), list):
