@@ -1,9 +1,13 @@
 """Keeping many states, and looking at them."""
 
+import gc
+import weakref
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from helpers import COMM, python
 
 import gpe_dolfinx as gpe
@@ -38,6 +42,36 @@ def test_u_is_the_same_after_its_mesh_was_dropped(square):
     assert held.snapshot._live is dropped.snapshot._live is None
     assert held.u is function
     assert np.array_equal(dropped.u.x.array, values)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda u: u.function_space,
+        lambda u: u.function_space.mesh,
+        lambda u: ufl.dx(u.function_space.mesh),
+    ],
+    ids=["space", "mesh", "measure"],
+)
+def test_u_stays_the_same_while_a_part_of_it_is_held(square, part):
+    states = [copy(square) for _ in range(12)]
+    held = [part(state.u) for state in states]
+    functions = [weakref.ref(state.u) for state in states]
+    gc.collect()
+    for state, kept, function in zip(states, held, functions, strict=True):
+        assert state.u is function() and part(state.u) == kept
+    del held, kept
+    gc.collect()
+    assert functions[0]() is None
+
+
+def test_u_can_be_assigned_to(square):
+    state = copy(square)
+    own, other = state.u, square.u
+    state.u = other
+    assert state.u is other
+    del state.u
+    assert state.u is own
 
 
 def test_a_state_outlives_the_users_communicator():

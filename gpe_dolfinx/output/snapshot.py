@@ -86,14 +86,16 @@ class Snapshot:
         return self._live
 
     def function(self) -> dolfinx.fem.Function:
-        """With the mirror images. Collective. It is the same object for as long as the
-        user holds it on all ranks."""
+        """With the mirror images. Collective. It is the same object for as long as the user
+        holds it, its space, its mesh or a measure on that mesh, on all ranks."""
         live = self._alive()
         if live.function is None:
             earlier = self._given_out() if self._given_out else None
             gone = parallel.anywhere(self.comm, earlier is None)
             live.function = _unfolded(live.space, live.values) if gone else earlier
             self._given_out = weakref.ref(live.function)
+            # All of these hold the UFL domain, and so the function through it.
+            live.function.function_space.mesh.ufl_domain().state_function = live.function
         return live.function
 
 

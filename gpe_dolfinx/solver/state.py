@@ -51,6 +51,7 @@ class State:
     """
 
     problem: Problem | None = None
+    _assigned: dolfinx.fem.Function | None = None
     energy = Recorded[float]()
     chemical_potential = Recorded[float]()
     eigenvalue = Recorded[float]()
@@ -71,6 +72,11 @@ class State:
     metastable = Recorded[bool | None]()
     symmetry = Recorded[list[str] | None]()
     components = Recorded[list[ComponentRecord] | None]()
+    checks = Recorded[Any]()
+    lower_bound = Recorded[float | None]()
+    index = Recorded[int | None]()
+    norm = Recorded[float | None]()
+    magnetisation = Recorded[float | None]()
 
     def __init__(
         self, space: Space, values: np.ndarray, record: Record, identity: dict[str, Any]
@@ -88,7 +94,16 @@ class State:
     def u(self) -> dolfinx.fem.Function:
         """The state on its mesh: each component's value, or with rotation its real and imaginary
         parts. Under axial symmetry the mesh is the half-plane of ρ (and z). Collective."""
-        return self.snapshot.function()
+        return self.snapshot.function() if self._assigned is None else self._assigned
+
+    @u.setter
+    def u(self, function: dolfinx.fem.Function) -> None:
+        """It changes nothing else of the state."""
+        self._assigned = function
+
+    @u.deleter
+    def u(self) -> None:
+        self._assigned = None
 
     @property
     def bounds(self) -> np.ndarray:
