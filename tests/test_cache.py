@@ -80,6 +80,14 @@ def test_forms_are_kept_by_their_flags_and_survive_a_purge(root, form, monkeypat
     assert len(list(root.glob("*/*.so"))) == 2
 
 
+def test_unlike_architectures_do_not_share_kernels(root, monkeypatch):
+    monkeypatch.setattr(compiler, "_processor_features", lambda: "")
+    for machine in ("ppc64le", "riscv64"):
+        monkeypatch.setattr("platform.machine", lambda machine=machine: machine)
+        compiler.compile_library(SOURCES)
+    assert len(list(root.glob("*/kernels.so"))) == 2
+
+
 def test_a_warm_cache_needs_no_compiler(monkeypatch):
     compiler.compile_library(SOURCES)
     monkeypatch.setenv("PATH", "")

@@ -1,9 +1,11 @@
 """Kills, signals, rival jobs, time limits and long-lived processes."""
 
 import errno
+import fcntl
 import json
 import os
 import signal
+import struct
 import subprocess
 import time
 
@@ -176,6 +178,31 @@ def test_a_file_system_without_locks_draws_a_warning(tmp_path, monkeypatch, capl
     monkeypatch.setattr("fcntl.flock", unsupported)
     assert gpe.ground_state(gpe.read_problem("harmonic1d"), out=tmp_path).converged
     assert "cannot lock" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["flock", "lockf"])
+def test_each_kind_of_lock_is_held_and_heeded(tmp_path, kind):
+    """On GPFS, a job on another node sees only lockf."""
+    take = f"import fcntl, sys; fcntl.{kind}(open(sys.argv[1], 'a'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+    with locked(tmp_path):
+        assert "BlockingIOError" in python("-c", take, tmp_path / ".lock", status=1).stderr
+    enter = "import sys, pathlib, gpe_dolfinx.output.locks as l; "
+    enter += "l.locked(pathlib.Path(sys.argv[1])).__enter__()"
+    with open(tmp_path / ".lock", "a") as file:
+        getattr(fcntl, kind)(file, fcntl.LOCK_EX)
+        assert "in use" in python("-c", enter, tmp_path, status=1).stderr
+
+
+def test_a_job_does_not_lock_itself_out_where_the_two_kinds_are_one(tmp_path, monkeypatch):
+    """As on NFS, flock becomes a lock on all bytes that belongs to the open file."""
+
+    def flock(descriptor, mode):
+        kind = fcntl.F_UNLCK if mode & fcntl.LOCK_UN else fcntl.F_WRLCK
+        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqq", kind, 0, 0, 0, 0))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with locked(tmp_path), open(tmp_path / ".lock", "a") as rival, pytest.raises(BlockingIOError):
+        flock(rival, fcntl.LOCK_EX)
 
 
 def test_tasks_that_mpi_does_not_join_are_pointed_out():

@@ -1,5 +1,7 @@
 """Potentials sampled on a grid: reading their files."""
 
+import fcntl
+
 import h5py
 import numpy as np
 import pytest
@@ -175,3 +177,62 @@ def test_a_spreadsheets_error_is_named_on_every_rank(folder):
     text = f'potential = {{ file = "{DATA}/grids/error_cell.csv" }}\n[domain]\nbox = [[0, 1]]'
     with pytest.raises(gpe.InputError, match="line 2: '#DIV/0!'"):
         gpe.read_problem(write(folder / "p.toml", text))
+
+
+def test_a_row_and_a_column_tell_the_order_unless_the_user_does():
+    path = DATA / "grids" / "row_column.mat"
+    for indexing, expected in [(None, [0.5, 2]), ("xy", [0.5, 2]), ("ij", [2, 0.5])]:
+        assert read_grid(path, "mat", indexing=indexing)(np.eye(2)) == pytest.approx(expected)
+
+
+def test_a_column_major_array_draws_a_notice_and_a_key_settles_it(caplog):
+    path = DATA / "grids" / "fortran.h5"
+    assert read_grid(path, "h5", indexing="zyx")(np.eye(3)) == pytest.approx([2, 0.5, 0.5])
+    assert not caplog.text
+    read_grid(path, "h5")
+    assert 'give indexing = "zyx"' in caplog.text
+
+
+@pytest.mark.parametrize("shape", [(4,), (4, 5), (4, 5, 6)])
+def test_reversed_indices_in_any_dimension(shape):
+    values = np.random.default_rng(0).normal(size=shape)
+    grid = gpe.Grid(values.T, [np.arange(n) for n in shape], indexing="zyx")
+    assert np.array_equal(grid.values, values)
+
+
+def test_an_indexing_that_the_coordinates_contradict_is_refused(tmp_path):
+    np.savez(tmp_path / "dense.npz", V=V.T, **dict(zip("xy", np.meshgrid(X, Y), strict=True)))
+    save_rows(tmp_path / "rows.txt", "x y V")
+    for name, right, wrong in [("dense.npz", "xy", "ij"), ("rows.txt", "ij", "xy")]:
+        assert np.array_equal(read_grid(tmp_path / name, name, indexing=right).values, V[::-1])
+        with pytest.raises(gpe.InputError, match="does not apply"):
+            read_grid(tmp_path / name, name, indexing=wrong)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,V\num,Hz\n0,3\n1,4",
+        "x;V\n[µm];1/s\n;shot A\n0;3\n1;4",
+        "x V\n(um) (kHz)\n0 3\n1 4",
+        "x (um) V (Hz) error\n0 3 9\n1 4 9",
+    ],
+)
+def test_units_are_passed_over_with_a_notice(tmp_path, caplog, text):
+    (tmp_path / "grid.csv").write_text(text, encoding="utf-8")
+    assert read_grid(tmp_path / "grid.csv", "grid.csv").values.tolist() == [3, 4]
+    assert "not converted" in caplog.text
+
+
+@pytest.mark.parametrize("row", ["-1 um,2 Hz", "NaN,NaN", "#REF!,#REF!", "left,2"])
+def test_a_damaged_first_row_is_not_taken_for_units(tmp_path, row):
+    (tmp_path / "grid.csv").write_text(f"x,V\n{row}\n0,3\n1,4")
+    with pytest.raises(gpe.InputError, match="line 2"):
+        read_grid(tmp_path / "grid.csv", "grid.csv")
+
+
+def test_hdf5_is_read_without_asking_for_a_lock(tmp_path):
+    save_hdf5(tmp_path / "grid.h5", x=X, y=Y, V=V)
+    with open(tmp_path / "grid.h5") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert np.array_equal(read_grid(tmp_path / "grid.h5", "grid.h5").values, V[::-1])

@@ -234,3 +234,101 @@ def test_a_tangled_cell_is_refused(folder):
 def test_what_cannot_be_read_is_refused_for_its_cause(folder, name, text, cause):
     with pytest.raises(gpe.InputError, match=cause):
         solved(folder, write(folder / name, text))
+
+
+@pytest.mark.parametrize(
+    ("name", "bounds"),
+    [
+        ("two.inp", [[0, 2], [0, 1]]),
+        ("moved.inp", [[-0.5, 0.5], [-0.5, 0.5]]),
+        ("strip51.vtk", [[0, 2], [0, 1]]),
+        ("voxel51.vtk", [[0, 2], [0, 1], [0, 1]]),
+        ("wedges.vtu", [[0, 2], [0, 2], [0, 2]]),
+    ],
+)
+def test_parts_and_rare_cells_fill_their_box(name, bounds):
+    domain = read_mesh(MESHES / "cells" / name, name)
+    assert domain.bounds.tolist() == bounds
+    assert volume(domain) == pytest.approx(np.ptp(bounds, axis=1).prod())
+    assert domain.connected and not domain.warnings
+
+
+SQUARE = "*Node\n1, 0, 0\n2, 1., 0\n*NODE, NSET=top\n7, 1, 1\n4, , 1\n"
+SQUARE += "** a comment\n*Element,\n type=DC2D4\n1, 1, 2,\n7, 4\n"
+
+
+def test_abaqus_instances_are_shifted_and_then_turned(tmp_path):
+    (tmp_path / "square.inp").write_text(SQUARE)
+    (tmp_path / "job.inp").write_text(
+        "*Part, name=A\n*Include, input=square.inp\n*End Part\n*Part, name=Unused\n"
+        f"{SQUARE}*End Part\n*Assembly\n*Instance, name=a, part=A\n-1, 0\n*End Instance\n"
+        "*Instance, name=b, part=A\n1, 0, 0\n1, 0, 0, 1, 0, 1, 90\n*End Instance\n"
+        "*Instance, name=c, part=A\n2, 0, 0\n1, 0, 0, 1, 0, 1, 90\n*End Instance\n"
+        "*Node\n1, 9, 9, 9\n*End Assembly\n"
+    )
+    domain = read_mesh(tmp_path / "job.inp", "job")
+    assert domain.bounds == pytest.approx(np.array([[-1, 1], [0, 2]]))
+    assert volume(domain) == pytest.approx(3)
+    assert domain.connected and not domain.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (SQUARE + "*Elgen\n1, 5", "ELGEN"),
+        ("*System\n5, 0, 0\n" + SQUARE, "SYSTEM"),
+        (SQUARE.replace("NSET=top", "system=C"), "cylindrical"),
+        (SQUARE.replace("DC2D4", "U1"), "type U1"),
+        (SQUARE.replace("7, 4", "7, 5"), "does not exist"),
+        ("*Include, input=lost.inp", "includes .*lost.inp"),
+    ],
+)
+def test_what_abaqus_would_make_of_a_file_is_not_passed_over(tmp_path, text, cause):
+    (tmp_path / "job.inp").write_text(text)
+    with pytest.raises(gpe.InputError, match=cause):
+        read_mesh(tmp_path / "job.inp", "job")
+
+
+def test_a_quadratic_prism_keeps_its_curved_wall(tmp_path):
+    corners = np.array([[x, y, z] for z in (0, 1) for x, y in [(0, 0), (1, 0), (0, 1)]])
+    edges = [(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)]
+    points = np.vstack([corners, corners[edges].mean(axis=1)])
+    points[[6, 9], 1] -= 0.15  # which adds a parabolic segment
+    nodes = "".join(f"{k}, {x}, {y}, {z}\n" for k, (x, y, z) in enumerate(points, start=1))
+    cell = ", ".join(map(str, [1, *range(1, 16)]))
+    (tmp_path / "a.inp").write_text(f"*Node\n{nodes}*Element, type=C3D15\n{cell}\n")
+    assert volume(read_mesh(tmp_path / "a.inp", "a")) == pytest.approx(0.5 + 0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *(("a.vtk", {"file_format": v, "binary": b}) for v in ("vtk", "vtk42") for b in (0, 1)),
+        *(("a.vtu", {"compression": kind}) for kind in (None, "zlib", "lzma")),
+        ("a.vtu", {"binary": False}),
+        *(("a.xdmf", {"data_format": kind}) for kind in ("XML", "HDF", "Binary")),
+        ("a.inp", {}),
+    ],
+)
+def test_each_way_to_store_a_mixed_mesh_gives_the_same_domain(tmp_path, name, options):
+    original = MESHES / "cube-hexahedra-prisms.msh"
+    mesh = meshio.gmsh.read(original)
+    meshio.write_points_cells(tmp_path / name, mesh.points, mesh.cells, **options)
+    domain = read_mesh(tmp_path / name, name)
+    assert len(domain.cells) == len(read_mesh(original, name).cells) and not domain.warnings
+    assert volume(domain) == pytest.approx(1)
+
+
+def test_a_cell_of_an_unknown_kind_is_refused(tmp_path):
+    text = (MESHES / "cells" / "voxel51.vtk").read_text()
+    (tmp_path / "a.vtk").write_text(text.replace("12\n11", "12\n41"))
+    with pytest.raises(gpe.InputError, match="VTK's type 41"):
+        read_mesh(tmp_path / "a.vtk", "a")
+
+
+def test_what_meshio_leaves_out_draws_a_warning(tmp_path):
+    zone = (
+        "ZONE NODES=3, ELEMENTS=1, DATAPACKING=POINT, ZONETYPE=FETRIANGLE\n0 0\n1 0\n0 1\n1 2 3\n"
+    )
+    (tmp_path / "a.dat").write_text('VARIABLES = "X", "Y"\n' + 2 * zone)
+    assert "ZONE" in read_mesh(tmp_path / "a.dat", "a").warnings[0]

@@ -38,8 +38,10 @@ class Shape:
         lattice = np.array(list(itertools.product(range(order + 1), repeat=dim)))
         self._powers = lattice = lattice[lattice[:, :slanted].sum(axis=1) <= order]
         if incomplete:
-            self._powers = lattice[(lattice == 2).sum(axis=1) < 2]
-            lattice = lattice[(lattice == 1).sum(axis=1) < 2]
+            # The cell is a product of a simplex and intervals. Just one factor may be quadratic.
+            factors = np.split(lattice, range(slanted, dim), axis=1)
+            self._powers = lattice[sum(factor.sum(axis=1) == 2 for factor in factors) < 2]
+            lattice = lattice[sum((factor == 1).any(axis=1) for factor in factors) < 2]
         self.nodes = np.vstack([corners, lattice[(lattice % order).any(axis=1)] / order])
 
     def basis(self, points: np.ndarray) -> np.ndarray:
@@ -75,7 +77,7 @@ def shapes_of(blocks: Sequence[np.ndarray], nodes: Sequence[np.ndarray]) -> list
         if corners is None or not np.diff(np.sort(cells)).all():
             return None
         known = [Shape(corners, order) for order in range(2, _HIGHEST_DEGREE + 1)]
-        if len(corners) == 2 ** places.shape[2]:
+        if not known[0].is_simplex:
             known.append(Shape(corners, 2, incomplete=True))
         shapes += [shape for shape in known if len(shape.nodes) == places.shape[1]]
     alike = len({shape.order for shape in shapes}) == 1 and len(shapes) == len(blocks)

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,7 @@ class Triangulation(Domain):
     ) -> None:
         check_first_mesh_size(sum(map(len, blocks)))
         self.source = source
+        self.path: Path | None = None  # of the file that it was read from
         self.warnings: list[str] = []
         vertices, blocks = _used(points, blocks, dim)
         if join is not False:

@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,10 @@ logger = logging.getLogger(__name__)
 _SCATTER_SHARE = {1: 1e-4, 2: 0.01, 3: 3.0}
 _LOOSEST = {1: 1e-6, 2: 1e-3, 3: 3e-2}
 _TYPICAL_WIDTH = 12  # of a domain whose energies are of the order of 1
+_ORDERS = {
+    "xy": "it runs along y, as with meshgrid's default",
+    "zyx": "the indices are reversed, as Fortran, Julia and MATLAB write HDF5",
+}
 
 
 class Grid:
@@ -38,7 +43,8 @@ class Grid:
         interpolation: "cubic", "monotone", "linear" or "nearest". The default is cubic unless that
             would make false wells.
         indexing: "xy" if `values[j, i]` lies at (x[i], y[j]), as `meshgrid` has it by default;
-            "ij" to confirm the order above.
+            "zyx" if `values[k, j, i]` lies at (x[i], y[j], z[k]), as Fortran, Julia and MATLAB
+            write HDF5; "ij" to confirm the order above.
         source: What messages and the record call the data.
     """
 
@@ -54,6 +60,7 @@ class Grid:
         source: str | None = None,
     ) -> None:
         self.source = source
+        self.path: Path | None = None  # of the file that it was read from
         self.interpolation = _choice("interpolation", interpolation, list(INTERPOLATIONS))
         self.gain = 1.0  # the potential changes by about this much with the grid's value
         scale = finite_number("scale", scale)
@@ -62,8 +69,8 @@ class Grid:
             raise InputError(
                 f"a grid needs one to three axes of two or more samples, not shape {samples.shape}"
             )
-        if (indexing := _choice("indexing", indexing, ["ij", "xy"])) == "xy" and samples.ndim > 1:
-            samples = samples.swapaxes(0, 1)
+        indexing = checked_indexing(indexing)
+        samples = samples.transpose(index_order(indexing or "ij", samples.ndim))
         if axes is not None and extent is not None:
             raise InputError("extent is for samples without axes, and these have their own")
         self.values = np.ascontiguousarray(samples)
@@ -73,19 +80,18 @@ class Grid:
         elif extent is not None:
             flat = samples.ndim == 1 and len(as_list("extent", extent)) == 2
             self._spread(as_pairs("extent", [extent] if flat else extent))
-        if indexing is None and _order_matters(samples, has_axes=axes is not None):
+        if indexing is None and (others := _other_orders(samples, has_axes=axes is not None)):
             logger.warning(
-                "%s: the first index is taken to run along x. If it runs along y, as with "
-                'meshgrid\'s default, give indexing = "xy"; "ij" confirms the order',
+                '%s: the first index is taken to run along x, which indexing = "ij" confirms. %s',
                 self._name,
+                " ".join(f'If {_ORDERS[name]}, give indexing = "{name}".' for name in others),
             )
-        stated = {
+        self.options = {
             "extent": None if extent is None else [axis[[0, -1]].tolist() for axis in self.axes],
             "scale": None if scale == 1 else scale,
             "interpolation": self.interpolation,
-            "indexing": indexing if indexing == "xy" else None,
+            "indexing": indexing,
         }
-        self._options = {key: value for key, value in stated.items() if value is not None}
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The interpolated values at points of shape (dim, ...)."""
@@ -93,7 +99,7 @@ class Grid:
 
     def describe(self) -> dict[str, Any]:
         origin = {"file": self.source} if self.source else {"grid": list(self.values.shape)}
-        return origin | self._options
+        return origin | {key: value for key, value in self.options.items() if value is not None}
 
     def fitted(self, bounds: np.ndarray, gain: float = 1.0) -> "Grid":
         """A copy for a domain with these bounds, with its axes and its interpolation settled."""
@@ -170,7 +176,8 @@ class Grid:
         if given != shape:
             hint = ""
             if sorted(given) == sorted(shape):
-                hint = '; transpose it, so that V[i, j] is at (x[i], y[j]), or give indexing = "xy"'
+                hint = "; transpose it, so that V[i, j] is at (x[i], y[j]), or give indexing"
+                hint += ' = "xy"' if len(shape) == 2 else ' = "xy" or "zyx"'
             raise InputError(f"V has the shape {given}, but the axes give {shape}{hint}")
         for k, axis in enumerate(axes):
             if len(np.unique(axis)) < len(axis):
@@ -191,6 +198,15 @@ class Grid:
                         f"{self._name} does not cover the domain: it has {name} from {axis[0]:.8g} "
                         f"to {axis[-1]:.8g}, and the domain from {low:.8g} to {high:.8g}"
                     )
+
+
+def checked_indexing(indexing: Any) -> str | None:
+    return _choice("indexing", indexing, ["ij", *_ORDERS])
+
+
+def index_order(indexing: str, dim: int) -> list[int]:
+    """For x (y, z), the index that runs along it."""
+    return [k for k in {"ij": (0, 1, 2), "xy": (1, 0, 2), "zyx": (2, 1, 0)}[indexing] if k < dim]
 
 
 def _choice(name: str, value: Any, known: list[str]) -> str | None:
@@ -227,8 +243,12 @@ def _as_axes(given: Any, dim: int) -> list[np.ndarray]:
     return arrays
 
 
-def _order_matters(values: np.ndarray, has_axes: bool) -> bool:
-    """Whether swapping x and y would fit just as well, and give another potential."""
-    if values.ndim == 1 or values.shape[0] != values.shape[1]:
-        return values.ndim > 1 and not has_axes
-    return bool(np.abs(values - values.swapaxes(0, 1)).max() > 1e-6 * np.ptp(values))
+def _other_orders(values: np.ndarray, has_axes: bool) -> list[str]:
+    """The indexings that would fit just as well, and give another potential."""
+
+    def matters(other: np.ndarray) -> bool:
+        if other.shape != values.shape:
+            return not has_axes
+        return bool(np.abs(values - other).max() > 1e-6 * np.ptp(values))
+
+    return [name for name in _ORDERS if matters(values.transpose(index_order(name, values.ndim)))]

@@ -30,20 +30,15 @@ def _flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def _publish(path: Path) -> None:
-    """Put the finished draft in the file's place."""
-    _flush(draft_of(path))
-    os.replace(draft_of(path), path)
-    with suppress(OSError):  # not every file system can flush a folder
-        _flush(path.parent)
-
-
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft's path, which takes the place of `path` if the block ends well."""
     with reporting(path):
         yield draft_of(path)
-        _publish(path)
+        _flush(draft_of(path))
+        os.replace(draft_of(path), path)
+        with suppress(OSError):  # not every file system can flush a folder
+            _flush(path.parent)
 
 
 def write_text(path: Path, text: str) -> None:

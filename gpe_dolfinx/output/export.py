@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..expressions.parser import AXES
-from ..runtime.errors import InputError, whole_number
+from ..runtime.errors import InputError, finite_number, whole_number
 from .atomic import replacing
 from .record import Record
 
@@ -27,15 +27,28 @@ def check_format(path: Path) -> None:
         raise InputError(f"the name {path} must end in .npz, .mat, .h5 or .csv")
 
 
-def even_axes(bounds: np.ndarray, counts: Sequence[float] | None) -> list[np.ndarray]:
-    """From wall to wall. One count serves for all axes."""
+def even_axes(
+    bounds: np.ndarray, counts: Sequence[float] | None, spacings: Sequence[float] | None = None
+) -> list[np.ndarray]:
+    """From wall to wall; or with spacings an FFT's grid, x_j = (j − N/2)·H."""
     dim = len(bounds)
-    whole = [whole_number("each of --points", n, 2) for n in counts or [_DEFAULT_POINTS[dim]]]
-    if len(whole) not in (1, dim):
-        raise InputError(f"the state is {dim}D, but --points has {len(whole)} numbers")
-    if math.prod(whole := whole * (dim // len(whole))) > MAX_POINTS:
+    counts = _for_each_axis("--points", counts or [_DEFAULT_POINTS[dim]], dim)
+    whole = [whole_number("each of --points", n, 2) for n in counts]
+    if math.prod(whole) > MAX_POINTS:
         raise InputError(f"{math.prod(whole):,} points are over the limit of {MAX_POINTS:,}")
-    return [np.linspace(low, high, n) for (low, high), n in zip(bounds, whole, strict=True)]
+    if spacings is None:
+        return [np.linspace(low, high, n) for (low, high), n in zip(bounds, whole, strict=True)]
+    steps = [finite_number("--spacing", h) for h in _for_each_axis("--spacing", spacings, dim)]
+    if min(steps) <= 0:
+        raise InputError(f"--spacing must be positive, not {min(steps):g}")
+    return [(np.arange(n) - n / 2) * h for n, h in zip(whole, steps, strict=True)]
+
+
+def _for_each_axis(option: str, numbers: Sequence[float], dim: int) -> list[float]:
+    """One number serves for all axes."""
+    if len(numbers) not in (1, dim):
+        raise InputError(f"the state is {dim}D, but {option} has {len(numbers)} numbers")
+    return list(numbers) * (dim // len(numbers))
 
 
 def write_samples(
@@ -48,7 +61,11 @@ def write_samples(
     u = np.concatenate([state(np.stack(grid, axis=-1)) for grid in grids])
     density = np.abs(u) ** 2
     if abs((mass := density.sum() * math.prod(x[1] - x[0] for x in axes)) - 1) > 1e-3:
-        logger.warning("the density sums to %.4g on this grid; take more --points", mass)
+        logger.warning(
+            "the density sums to %.4g on this grid, which is too coarse or does not cover the "
+            "state; take more --points, or another --spacing",
+            mass,
+        )
     if not record["converged"]:
         logger.warning("this state has not converged: its run ended by %s", record["stop_reason"])
     arrays = dict(zip(AXES, axes, strict=False)) | {"u": u, "density": density}

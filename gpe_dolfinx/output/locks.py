@@ -6,7 +6,7 @@ import os
 import platform
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -82,13 +82,31 @@ def _open(path: Path) -> int:
 
 
 def _try_lock(descriptor: int, path: Path) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return os.path.samestat(os.fstat(descriptor), path.stat())
-    except (BlockingIOError, FileNotFoundError):  # held, or removed by its last holder
-        return False
-    except OSError as error:
-        logger.warning(
-            "cannot lock %s (%s); see to it that no other job uses it", path.parent, error.strerror
-        )
+    """Take both kinds of lock, since flock does not reach other nodes on GPFS, and lockf ends as
+    soon as the process closes any copy of the file."""
+    writable = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_RDWR
+    mode, failures = fcntl.LOCK_EX if writable else fcntl.LOCK_SH, []
+
+    def take(lock: Callable[[int, int], object], mode: int) -> bool:
+        try:
+            lock(descriptor, mode | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            return False
+        except OSError as error:
+            failures.append(error.strerror)
         return True
+
+    if not take(fcntl.flock, fcntl.LOCK_EX):
+        return False
+    if not take(fcntl.lockf, mode):
+        take(fcntl.flock, fcntl.LOCK_UN)  # NFS makes one kind of the two, so ours may be in the way
+        if not take(fcntl.lockf, mode):
+            return False
+    if failures:
+        logger.warning(
+            "cannot lock %s (%s); see to it that no other job uses it", path.parent, failures[0]
+        )
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except FileNotFoundError:  # removed by its last holder
+        return False

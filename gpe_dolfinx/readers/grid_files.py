@@ -1,55 +1,80 @@
 """Potentials sampled on a grid: which of a file's numbers are the axes, and which the values."""
 
+import logging
 import math
-import os
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..expressions.parser import AXES
-from ..model.grid import Grid
+from ..model.grid import Grid, checked_indexing, index_order
 from ..runtime.errors import InputError, unknown
-from .array_files import MAX_BYTES, Arrays, read_arrays, read_image
+from .array_files import Arrays, read_arrays
+from .binary import MAX_BYTES
+from .images import is_image, read_image
 from .tables import VALUE_NAMES, plain_name, read_table
 from .text import decode, plain, read_bytes
+
+logger = logging.getLogger(__name__)
 
 
 class _Samples(NamedTuple):
     values: np.ndarray
     axes: list[np.ndarray] | None = None
-    ordered: bool = False  # whether the file itself tells which index runs along which axis
+    indexing: str | None = None  # of these values, if the file or its user tells
 
 
-def read_grid(path: Path, source: str, array: str | None = None, **options: Any) -> Grid:
-    """`array` names the values in a file that has several; `options` are those of `Grid`."""
+def read_grid(
+    path: Path, source: str, array: str | None = None, indexing: str | None = None, **options: Any
+) -> Grid:
+    """`array` names the values in a file that has several; the other options are `Grid`'s."""
     try:
-        samples = _read(path, None if array is None else str(array), "extent" in options)
-        if samples.ordered:
-            options["indexing"] = "ij"
-        return Grid(samples.values, samples.axes, source=source, **options)
+        array, indexing = None if array is None else str(array), checked_indexing(indexing)
+        samples = _read(path, array, indexing, "extent" in options)
+        order = samples.indexing or indexing
+        grid = Grid(samples.values, samples.axes, source=source, indexing=order, **options)
     except InputError as error:
         raise InputError(f"the grid file {path}: {error}") from None
+    grid.path = path.absolute()
+    grid.options |= {"array": array, "indexing": indexing}
+    return grid
 
 
-def _read(path: Path, name: str | None, has_extent: bool) -> _Samples:
-    if os.path.isfile(path) and os.path.getsize(path) > MAX_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_BYTES:,} bytes")
+def _read(path: Path, name: str | None, indexing: str | None, has_extent: bool) -> _Samples:
     data = read_bytes(path, MAX_BYTES)
-    if (image := read_image(path, data[:32])) is not None:
-        return _Samples(image, ordered=True)
-    if (arrays := read_arrays(path, data[:32])) is not None:
-        return _from_arrays(arrays, name)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            image = read_image(path, data) if is_image(path, data) else None
+            arrays = read_arrays(path, data) if image is None else None
+    except InputError:
+        raise
+    except Exception as error:  # each library has its own ways to fail on a damaged file
+        raise InputError(f"cannot read it: {error}") from None
+    if image is not None:
+        if indexing == "ij":
+            logger.warning("%s: x runs to the right and y upwards, as in every image", path.name)
+        _check_indexing(indexing, range(image.ndim), "an image has x to the right and y upwards")
+        return _Samples(image, indexing="ij")
+    if arrays is not None:
+        if indexing == "zyx" and data.startswith(b"MATLAB"):
+            logger.warning('%s: "zyx" reverses the indices that MATLAB itself shows', path.name)
+        return _from_arrays(arrays, name, indexing)
     if not (text := plain(decode(data))).strip():
         raise InputError("it is empty")
     numbers, named = read_table(text, path.name, name)
     # Without a header, a few long columns are coordinates and a value, and more are a matrix.
     if named or 2 <= numbers.shape[1] <= 4:
         try:
-            return _arranged(numbers)
+            samples = _arranged(numbers)
         except InputError:
             if named or not has_extent:
                 raise
+        else:
+            _check_indexing(indexing, range(samples.values.ndim), "each row has its coordinates")
+            return samples
     if _is_framed(numbers):
         raise InputError(
             "its first row and column look like coordinates, not values; remove them and give "
@@ -61,6 +86,12 @@ def _read(path: Path, name: str | None, has_extent: bool) -> _Samples:
             "index=False)"
         )
     return _Samples(np.squeeze(numbers))
+
+
+def _check_indexing(indexing: str | None, order: Sequence[int], reason: str) -> None:
+    """Refuse one that contradicts the order which the file has for this reason."""
+    if indexing and index_order(indexing, len(order)) != list(order):
+        raise InputError(f'indexing = "{indexing}" does not apply, since {reason}; leave it out')
 
 
 def _is_numbered(matrix: np.ndarray) -> bool:
@@ -79,7 +110,7 @@ def _is_framed(matrix: np.ndarray) -> bool:
     return not (is_axis(matrix[1]) and is_axis(matrix[:, 1]))
 
 
-def _from_arrays(arrays: Arrays, name: str | None) -> _Samples:
+def _from_arrays(arrays: Arrays, name: str | None, indexing: str | None) -> _Samples:
     names = {key: plain_name(key.rpartition("/")[2]) for key in arrays}
     found = [[key for key in arrays if names[key] == axis] for axis in AXES]
     name = _value_name(arrays, names, name)
@@ -93,7 +124,8 @@ def _from_arrays(arrays: Arrays, name: str | None) -> _Samples:
         if (others := [key for key in candidates if key != name and arrays[key].size > 1])
     ]
     if not keys:
-        if spare := [k for k, a in arrays.items() if k != name and a.shape in zip(values.shape)]:
+        lists = [key for key in arrays if np.squeeze(arrays[key]).shape in zip(values.shape)]
+        if spare := [key for key in lists if key != name]:
             raise InputError(f"name its axes x (y, z), if that is what {', '.join(spare)} hold")
         return _Samples(values)
     if [names[key] for key in keys] != list(AXES[: len(keys)]):
@@ -102,11 +134,18 @@ def _from_arrays(arrays: Arrays, name: str | None) -> _Samples:
     if any(array.dtype.kind not in "biuf" for array in (*axes, values)):
         raise InputError("its arrays must hold real numbers, not complex ones or text")
     if all(np.squeeze(axis).shape == values.shape for axis in axes) and len(axes) > 1:
-        return _arranged(np.column_stack([a.ravel() for a in (*axes, values)]).astype(float))
-    # Sparse axes from meshgrid each lie along their own index.
-    along = [int(np.argmax(axis.shape)) for axis in axes if axis.ndim == values.ndim]
-    if sorted(along) == list(range(values.ndim)) and len(axes) == values.ndim:
-        return _Samples(values.transpose(along), axes, ordered=True)
+        axes = list(map(np.squeeze, axes))
+        samples = _arranged(np.column_stack([a.ravel() for a in (*axes, values)]).astype(float))
+        if values.ndim > 1:
+            spreads = [[np.ptp(a, axis=k).max() for k in range(a.ndim)] for a in axes]
+            _check_indexing(indexing, np.argmax(spreads, axis=1).tolist(), "its axes say otherwise")
+        return samples
+    # A row and a column, as from a sparse meshgrid, each lie along their own index.
+    along = [int(np.argmax(axis.shape)) for axis in axes if axis.ndim > 1]
+    if indexing is None and sorted(along) == list(range(values.ndim)):
+        turned = values.transpose(along)
+        if turned.shape == tuple(axis.size for axis in axes):
+            return _Samples(turned, axes, "ij")
     return _Samples(values, axes)
 
 
@@ -154,4 +193,4 @@ def _arranged(table: np.ndarray) -> _Samples:
         raise InputError(
             f"{len(gaps)} point(s) of the rectangular grid are missing, such as {point}"
         )
-    return _Samples(values, axes, ordered=True)
+    return _Samples(values, axes, "ij")

@@ -1,38 +1,41 @@
-"""Meshes from files, through meshio."""
+"""Meshes from files: which reader takes a file, and which of its cells make the domain."""
 
 import contextlib
 import io
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..geometry.triangulation import Triangulation
 from ..runtime.errors import InputError
+from .abaqus_files import read_abaqus
 from .msh_files import read_msh
+from .parts import SHAPES, Part, from_meshio, merged
 from .text import read_bytes
-from .xml_meshes import listed_files, read_vtu, read_xdmf
+from .vtk_files import listed_files, read_vtk, read_vtu
+from .xdmf_files import read_xdmf
 
 MAX_BYTES = 1_000_000_000
-_NATIVE = (".msh", ".msh2", ".msh4", ".pvd", ".pvtu", ".vtu", ".xdmf", ".xmf")
-_CORNERS = {
-    **{"line": 2, "curve": 2, "triangle": 3, "quad": 4},
-    **{"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8},
-}
+_NATIVE = (".inp", ".msh", ".msh2", ".msh4", ".pvd", ".pvtu", ".vtu", ".xdmf", ".xmf")
+# What meshio passes over in silence: Nastran's rarer cards, and Tecplot's zones after the first.
+_OVERLOOKED = dict.fromkeys(
+    (".bdf", ".fem", ".nas"), rb"(?m)^(INCLUDE|CORD[12][RCS]|CQUAD\b|CQUADX|CTRIAX\b|CPLST)"
+) | dict.fromkeys((".dat", ".tec"), rb"(?ism)^ *ZONE\b.*?^ *(ZONE)\b")
 
 
 def read_mesh(path: Path, source: str, join: bool | None = None) -> Triangulation:
+    skipped: list[str] = []
     try:
-        parts, model_dim = _read(path)
-        points = np.concatenate([np.reshape(part.points, (len(part.points), -1)) for part in parts])
-        mesh = _triangulation(
-            points, parts, source, True if len(parts) > 1 and join is None else join
-        )
+        parts, model_dim = _read(path, skipped)
+        whole = merged(parts)
+        mesh = _triangulation(whole, source, True if len(parts) > 1 and join is None else join)
     except InputError as error:
         raise InputError(f"the mesh file {path}: {error}") from None
+    mesh.path = path.absolute()
+    mesh.warnings += [f"a part of {source} was not read: {what}" for what in skipped]
     if model_dim is None:  # lines from a mesh generator are nearly always a boundary
-        spread = np.ptp(points, axis=0)
+        spread = np.ptp(whole.points, axis=0)
         model_dim = max((spread > 1e-10 * spread.max()).sum(), 2 * (path.suffix.lower() == ".msh"))
     if model_dim > mesh.dim:
         mesh.warnings.append(
@@ -47,8 +50,9 @@ def read_mesh(path: Path, source: str, join: bool | None = None) -> Triangulatio
     return mesh
 
 
-def _read(path: Path) -> tuple[list[Any], int | None]:
-    """meshio's meshes, and the dimension of the model that they were made from if that is known."""
+def _read(path: Path, skipped: list[str]) -> tuple[list[Part], int | None]:
+    """The parts, and the dimension of the model that they were made from if that is known. What is
+    left out is added to `skipped`."""
     import meshio
 
     data, suffix, chatter = read_bytes(path, MAX_BYTES), path.suffix.lower(), io.StringIO()
@@ -65,50 +69,37 @@ def _read(path: Path) -> tuple[list[Any], int | None]:
                 mesh, model_dim = read_msh(data)
                 return [mesh], model_dim
             if suffix in (".pvd", ".pvtu"):
-                return [part for file in listed_files(path, data) for part in _read(file)[0]], None
+                files = listed_files(path, data)
+                return [part for file in files for part in _read(file, skipped)[0]], None
             if suffix in (".xdmf", ".xmf"):
-                return read_xdmf(path, data), None
-            return [read_vtu(data) if suffix == ".vtu" else meshio.read(path)], None
+                return read_xdmf(path, data, skipped), None
+            if suffix == ".vtu":
+                return read_vtu(data), None
+            if suffix == ".inp":
+                return [read_abaqus(path, data)], None
+            if suffix == ".vtk" and (part := read_vtk(data)):
+                return [part], None
+            part = from_meshio(meshio.read(path))
     except (Exception, SystemExit) as error:
         detail = chatter.getvalue() if isinstance(error, SystemExit) else str(error)
         detail = " ".join(detail.split()) or "it is not in the format that its name says"
         if suffix not in _NATIVE:
             detail += "; save the mesh as Gmsh's .msh, XDMF or VTU"
         raise InputError(f"cannot read it: {detail.removeprefix('cannot read it: ')}") from None
+    if complaints := " ".join(chatter.getvalue().split()):
+        skipped.append(f'meshio says "{complaints[:300]}"')
+    if suffix in _OVERLOOKED and (found := re.search(_OVERLOOKED[suffix], data)):
+        skipped.append(f"meshio passes over a {found[1].decode()} in it")
+    return [part], None
 
 
-def _triangulation(
-    points: np.ndarray, parts: list[Any], source: str, join: bool | None
-) -> Triangulation:
+def _triangulation(part: Part, source: str, join: bool | None) -> Triangulation:
     """Of the cells of the highest dimension. The others mark boundaries and points."""
-    dim = max((block.dim for part in parts for block in part.cells if len(block)), default=0)
+    dim = max((SHAPES[shape].dim for shape, _ in part.blocks), default=0)
     if dim == 0:
         raise InputError("the domain is empty: there are no cells")
-    kinds: dict[tuple[str, int], list[np.ndarray]] = {}
-    first = 0
-    for part in parts:
-        for block in part.cells:
-            if block.dim == dim and len(block):
-                _corner_count(block.type, len(block.data[0]))
-                rows = block.data.astype(np.int64) + first
-                kinds.setdefault((block.type, rows.shape[1]), []).append(rows)
-        first += len(part.points)
-    blocks = {kind: np.concatenate(rows) for kind, rows in kinds.items()}
-    if any(rows.min() < 0 or rows.max() >= len(points) for rows in blocks.values()):
-        raise InputError("a cell refers to a node that does not exist")
-    corners = [rows[:, : _corner_count(*kind)] for kind, rows in blocks.items()]
-    higher_order = any(count > _corner_count(name, count) for name, count in blocks)
-    nodes = [points[rows] for rows in blocks.values()] if higher_order else []
-    return Triangulation(points, corners, dim, source, join, nodes)
-
-
-def _corner_count(cell_type: str, nodes: int) -> int:
-    if cell_type == "polygon" and nodes <= 4:
-        return nodes
-    for name, count in _CORNERS.items():
-        if name in cell_type.lower():
-            return count
-    raise InputError(
-        f"it has {cell_type} cells, which cannot be split; save it with triangles, quadrilaterals, "
-        "tetrahedra, pyramids, prisms or hexahedra"
-    )
+    blocks = [(SHAPES[name].corners, rows) for name, rows in part.blocks if SHAPES[name].dim == dim]
+    corners = [rows[:, :count] for count, rows in blocks]
+    higher_order = any(rows.shape[1] > count for count, rows in blocks)
+    nodes = [part.points[rows] for _, rows in blocks] if higher_order else []
+    return Triangulation(part.points, corners, dim, source, join, nodes)

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import InputError
+from .parts import Part, from_meshio
 from .text import decode, plain
 
 _HOW_TO_SAVE = "in Gmsh, export it as Version 4 ASCII"
 
 
-def read_msh(data: bytes) -> tuple[Any, int | None]:
+def read_msh(data: bytes) -> tuple[Part, int | None]:
     """The mesh; and the dimension of the model that it was made from, if the file tells."""
     import meshio
 
     if data.lstrip()[:1] == b"(":
-        return through_file(meshio.ansys.read, data), None
+        return _through_file(meshio.ansys.read, data), None
     if not (binary := bool(re.match(rb"\s*\$MeshFormat\s+\S+ 1 ", data))):
         lines = [line for line in map(str.strip, plain(decode(data)).split("\n")) if line]
         if lines and re.fullmatch(r"\d+\s+\d+\s+\d+", lines[0]):
@@ -47,7 +48,7 @@ def read_msh(data: bytes) -> tuple[Any, int | None]:
         for name in (b"MeshFormat", b"Nodes", b"Elements")
     )
     try:
-        mesh = through_file(meshio.gmsh.read, bare)
+        mesh = _through_file(meshio.gmsh.read, bare)
     except KeyError as error:
         raise InputError(
             f"it has elements of a kind that is not supported ({error.args[0]}); in Gmsh, set "
@@ -64,12 +65,12 @@ def read_msh(data: bytes) -> tuple[Any, int | None]:
     return mesh, max((dim for dim, count in enumerate(counts) if count), default=None)
 
 
-def through_file(read: Any, data: bytes) -> Any:
+def _through_file(read: Any, data: bytes) -> Part:
     """meshio's readers want a real file."""
     with tempfile.NamedTemporaryFile() as copy:
         copy.write(data)
         copy.flush()
-        return read(copy.name)
+        return from_meshio(read(copy.name))
 
 
 def _first(count: int, row: bytes) -> bytes:
@@ -89,10 +90,8 @@ def _without_parameters(rows: list[bytes]) -> bytes:
     return b"\n".join([*rows, b""])
 
 
-def _freefem(lines: list[str]) -> Any:
+def _freefem(lines: list[str]) -> Part:
     """Three counts; then vertices and cells, each followed by a label."""
-    import meshio
-
     vertices, cells, _ = map(int, lines[0].split())
     if len(lines) <= vertices + cells or not cells:
         raise InputError(
@@ -100,4 +99,4 @@ def _freefem(lines: list[str]) -> Any:
         )
     points = np.loadtxt(lines[1 : 1 + vertices], ndmin=2)[:, :-1]
     corners = np.loadtxt(lines[1 + vertices : 1 + vertices + cells], dtype=int, ndmin=2)[:, :-1]
-    return meshio.Mesh(points, [({3: "triangle", 4: "tetra"}[corners.shape[1]], corners - 1)])
+    return Part(points, [({3: "triangle", 4: "tetra"}[corners.shape[1]], corners - 1)])

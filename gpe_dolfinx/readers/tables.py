@@ -4,6 +4,7 @@ import csv
 import logging
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,13 @@ def read_table(text: str, source: str, value_name: str | None = None) -> Table:
     start = next((line for line, fields in head if _is_data(fields)), _HEAD + 1)
     for line, names in head:
         if columns := _columns(names, value_name):
+            for number, fields in takewhile(_is_units, (row for row in head if row[0] > line)):
+                logger.warning(
+                    "%s: line %d, %s, is taken for units, which are not converted; numbers count "
+                    "as given",
+                    *(source, number, brief(delimiter.join(fields))),
+                )
+                lines[number - 1] = ""
             if any(re.search(r"[(\[/_]", names[k]) for k in columns):
                 logger.warning(
                     "%s: units in the header are not converted; numbers count as given", source
@@ -86,6 +94,13 @@ def _is_data(fields: list[str]) -> bool:
     )
 
 
+def _is_units(row: _Row) -> bool:
+    """Whether it has only words, such as um or 1/s, and nothing that may be a damaged number."""
+    return not _is_comment(row[1]) and not any(
+        _is_data([field]) or re.match(r"[-+.,]*\d(?!\d*[/^])", field) for field in row[1] if field
+    )
+
+
 def _delimiter(lines: list[str]) -> str:
     """Judged by the last rows, since a title may hold anything."""
     last = lines[-_HEAD:]
@@ -103,6 +118,7 @@ def _split(lines: list[str], delimiter: str, skipped: int = 0) -> list[_Row]:
     for number, line in enumerate(lines, start=skipped + 1):
         if delimiter == " ":
             line = re.sub(r"^([#%])\s+", r"\1", line.strip().replace("\t", " "))
+            line = re.sub(r"(?<=[^\W\d]) +(?=[(\[])", "", line)  # "x (um)" names one column
         try:
             fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         except csv.Error as error:

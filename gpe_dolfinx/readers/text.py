@@ -1,6 +1,7 @@
 """Text files as editors, Windows and spreadsheets save them."""
 
 import codecs
+import os
 from pathlib import Path
 
 from ..runtime.errors import InputError
@@ -23,13 +24,14 @@ _PLAIN = str.maketrans(
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
-            data = file.read(limit + 1)
+            too_large = os.fstat(file.fileno()).st_size > limit
+            data = b"" if too_large else file.read(limit + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read it: {getattr(error, 'strerror', None) or error}") from None
+    if too_large or len(data) > limit:
+        raise InputError(f"it is larger than the limit of {limit:,} bytes")
     if not data or data.isspace():
         raise InputError("it is empty")
-    if len(data) > limit:
-        raise InputError(f"it is larger than the limit of {limit:,} bytes")
     return data
 
 

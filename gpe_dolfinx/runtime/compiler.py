@@ -42,6 +42,11 @@ def root_first(comm: MPI.Comm, build: Callable[[], T]) -> T:
     return result
 
 
+def _platform() -> tuple[str, tuple[str, str]]:
+    """Code that was built on one cannot be loaded on another."""
+    return platform.machine(), platform.libc_ver()
+
+
 @cache
 def _processor_features() -> str:
     """Empty if unknown, and then code is compiled for any processor of the family."""
@@ -71,7 +76,7 @@ def compile_library(sources: Mapping[str, str]) -> ctypes.CDLL:
         except (OSError, subprocess.CalledProcessError) as error:
             raise _failure(getattr(error, "stderr", None) or error) from None
 
-    key = (sorted(sources.items()), compiler, flags, _processor_features(), platform.libc_ver())
+    key = (sorted(sources.items()), compiler, flags, _platform(), _processor_features())
     return ctypes.CDLL(str(cached(key, build) / "kernels.so"))
 
 
@@ -97,7 +102,7 @@ def compile_form(form: ufl.Form) -> Any:
         form.signature(),
         ffcx.get_options(_FORM_OPTIONS),
         dolfinx.jit.get_options(_JIT_OPTIONS | {"cache_dir": ""}),
-        (ffcx.__version__, basix.__version__, sys.version, platform.machine(), platform.libc_ver()),
+        (ffcx.__version__, basix.__version__, sys.version, *_platform()),
         (variables, sysconfig.get_config_vars("CFLAGS", "SOABI")),
         _processor_features() if "native" in str(variables) else "",
     )
