@@ -1,9 +1,10 @@
 """Meshes from files: which reader takes a file, and which of its cells make the domain."""
 
-import contextlib
 import io
 import re
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def _read(path: Path, skipped: list[str]) -> tuple[list[Part], int | None]:
         raise InputError("it holds bare arrays; save the mesh as XDMF, and name the .xdmf file")
     try:
         # meshio prints its complaints, and exits if no reader fits.
-        with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):
+        with redirect_stdout(chatter), redirect_stderr(chatter), catch_warnings(action="ignore"):
             if suffix in (".msh", ".msh2", ".msh4"):
                 mesh, model_dim = read_msh(data)
                 return [mesh], model_dim
@@ -80,12 +81,14 @@ def _read(path: Path, skipped: list[str]) -> tuple[list[Part], int | None]:
             if suffix == ".vtk" and (part := read_vtk(data)):
                 return [part], None
             part = from_meshio(meshio.read(path))
+    except InputError:
+        raise
     except (Exception, SystemExit) as error:
         detail = chatter.getvalue() if isinstance(error, SystemExit) else str(error)
         detail = " ".join(detail.split()) or "it is not in the format that its name says"
         if suffix not in _NATIVE:
             detail += "; save the mesh as Gmsh's .msh, XDMF or VTU"
-        raise InputError(f"cannot read it: {detail.removeprefix('cannot read it: ')}") from None
+        raise InputError(f"cannot read it: {detail}") from None
     if complaints := " ".join(chatter.getvalue().split()):
         skipped.append(f'meshio says "{complaints[:300]}"')
     if suffix in _OVERLOOKED and (found := re.search(_OVERLOOKED[suffix], data)):
