@@ -10,13 +10,14 @@ import itertools
 import numpy as np
 
 from ..expressions.formula import Formula
-from ..fem.meshes import Mesh, bounds_of, cell_corners
+from ..fem.meshes import Mesh
 from ..geometry.reference import barycentric, lagrange
 from ..geometry.search import lattice, zoom
 from ..geometry.simplices import points_in_cells
 from ..model.grid import Grid
 from ..model.potentials import Potential, unbounded_below
 from ..quadrature.jumps import may_hold_corners
+from ..quadrature.pieces import pieces
 from ..quadrature.rules import drawn_in
 from ..runtime import parallel
 from ..runtime.clock import overdue
@@ -36,22 +37,23 @@ def surveyed(field: Potential, mesh: Mesh) -> Mesh:
     """The mesh, refined where it hides features. Refuses a V that leaves the energy unbounded
     below. Stops early if time is up. Collective."""
     # Grids hide nothing: their quadrature knows where they vary.
-    potential, comm, corners = field.without_data, mesh.comm, _covering(mesh)
+    comm, corners = mesh.comm, _covering(mesh)
     first_count = count = parallel.total(comm, len(corners))
-    bounds = bounds_of(comm, mesh.maps if mesh.map_degree else cell_corners(mesh))
+    bounds = mesh.bounds
     with parallel.together(comm):
-        _check_poles(field, cell_corners(mesh), bounds)
+        _check_poles(field, mesh.corners, bounds)
     for _ in range(40):
-        hiding = np.zeros(len(corners), dtype=bool)
+        hiding, parts = np.zeros(len(corners), dtype=bool), pieces(field.without_data, mesh)
         with parallel.together(comm):
-            for first in range(0, len(corners), _BLOCK):
-                if overdue():
-                    break
-                block = slice(first, first + _BLOCK)
-                if potential.formula:
-                    hiding[block] = _hiding_by_ranges(potential.formula, corners[block], bounds)
-                else:
-                    hiding[block] = _hiding_by_samples(potential, corners[block], _SAMPLES / count)
+            for potential, cells in parts:
+                for block in np.array_split(np.flatnonzero(cells), 1 + cells.sum() // _BLOCK):
+                    if overdue() or not len(block):
+                        break
+                    if formula := potential.formula:
+                        hiding[block] = _hiding_by_ranges(formula, corners[block], bounds)
+                    else:
+                        samples = _SAMPLES / count
+                        hiding[block] = _hiding_by_samples(potential, corners[block], samples)
         if parallel.anywhere(comm, overdue()) or not parallel.anywhere(comm, hiding):
             break
         mesh = refine_mesh(mesh, hiding)
@@ -67,7 +69,7 @@ def surveyed(field: Potential, mesh: Mesh) -> Mesh:
 
 def _covering(mesh: Mesh) -> np.ndarray:
     """Straight cells that hold the mesh's, if these are curved."""
-    corners = drawn_in(cell_corners(mesh))
+    corners = drawn_in(mesh.corners)
     if mesh.curved.any():
         straight, nodes = corners[mesh.curved], mesh.maps[mesh.curved]
         places = (nodes - straight[:, :1]) @ np.linalg.inv(straight[:, 1:] - straight[:, :1])
@@ -148,13 +150,13 @@ def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray)
         margin[exempt[steps]] = np.inf
         floor, ceiling = least - margin, most + margin
 
-        cells, pieces = np.arange(len(corners)), corners
+        cells, parts = np.arange(len(corners)), corners
         for _ in range(36 * corners.shape[2]):
-            centres = np.array(formula.values(pieces.mean(axis=1).T, steps))
+            centres = np.array(formula.values(parts.mean(axis=1).T, steps))
             hiding[
                 cells[((centres < floor[:, cells]) | (centres > ceiling[:, cells])).any(axis=0)]
             ] = True
-            low, high = formula.ranges(pieces.min(axis=1).T, pieces.max(axis=1).T, steps)
+            low, high = formula.ranges(parts.min(axis=1).T, parts.max(axis=1).T, steps)
             open_ = ((low < floor[:, cells]) | (high > ceiling[:, cells])).any(axis=0) & ~hiding[
                 cells
             ]
@@ -162,7 +164,7 @@ def _hiding_by_ranges(formula: Formula, corners: np.ndarray, bounds: np.ndarray)
                 break
             # Along a jump that skirts a cell the pieces multiply without end; keep an even choice.
             kept = np.flatnonzero(open_)[:: 1 + open_.sum() * len(steps) // _MOST_PIECES]
-            cells, pieces = np.repeat(cells[kept], 2), _bisected(pieces[kept])
+            cells, parts = np.repeat(cells[kept], 2), _bisected(parts[kept])
     return hiding
 
 

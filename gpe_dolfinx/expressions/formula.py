@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -56,8 +56,8 @@ class FormulaBuilder:
     def coordinate(self, axis: int) -> int:
         return self._add(Step("coordinate", constant=axis))
 
-    def grid(self, index: int, dim: int) -> int:
-        return self._add(Step("grid", tuple(map(self.coordinate, range(dim))), index))
+    def grid(self, index: int, coordinates: Iterable[int]) -> int:
+        return self._add(Step("grid", tuple(coordinates), index))
 
     def apply(self, name: str, *arguments: int) -> int:
         steps = [self.steps[k] for k in arguments]

@@ -205,7 +205,7 @@ class _Translator:
         if name in self.grids:
             if name not in self.used_grids:
                 self.used_grids.append(name)
-            return build.grid(self.used_grids.index(name), self.dim)
+            return build.grid(self.used_grids.index(name), map(build.coordinate, range(self.dim)))
         if not self.dim:
             raise InputError(f"a number is needed, and '{name}' is not one")
         if name in ("r", "rho"):

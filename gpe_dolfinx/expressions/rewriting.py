@@ -1,8 +1,8 @@
 """Looking into formulas, and making new ones from old."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-from .formula import Formula, FormulaBuilder
+from .formula import Formula, FormulaBuilder, Step
 
 
 def dependencies(formula: Formula) -> list[frozenset[int]]:
@@ -33,9 +33,20 @@ def part(
             new[n] = (
                 builder.number(constant) if name == "number" else coordinate(builder, int(constant))
             )
+        elif name == "grid":
+            new[n] = builder.grid(int(constant), operands)
+        elif name == "where" and (condition := builder.steps[operands[0]]).name == "number":
+            new[n] = operands[1 if condition.constant else 2]
         elif name == "+" and zero in operands:  # so that r² is still seen to be a polynomial
             new[n] = max(operands)
         else:
             new[n] = builder.apply(name, *operands)
     last = builder.comparison("!=", new[result], zero) if as_truth else new[result]
-    return Formula(builder.steps, last)
+    return Formula(builder.steps, last, formula.grids)
+
+
+def with_step(formula: Formula, replacements: Mapping[int, Step]) -> Formula:
+    """The formula with some steps replaced, and without those that it then needs no more."""
+    steps = [replacements.get(n, step) for n, step in enumerate(formula.steps)]
+    folded = part(Formula(steps, formula.result, formula.grids), formula.result)
+    return part(folded, folded.result)

@@ -9,8 +9,8 @@ import dolfinx
 import numpy as np
 
 from ..geometry.domains import Cells, Domain
-from ..geometry.reference import degree_with
-from ..geometry.simplices import is_bent
+from ..geometry.reference import degree_with, lagrange
+from ..geometry.simplices import is_bent, points_in_cells
 from ..geometry.symmetry import Symmetry
 from ..geometry.user_mesh import UserMesh, mesh_arrays
 from ..runtime import compat, parallel
@@ -66,12 +66,28 @@ class Mesh:
         """Flags on the cells whose map is not affine."""
         return is_bent(self.maps, 2e-14)
 
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """Of shape (cell, vertex, dim)."""
+        if self.map_degree:
+            return np.ascontiguousarray(self.maps[:, : self.dim + 1])
+        return self.straight_corners()
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """Of shape (dim, 2). Collective."""
+        points = self.maps if self.map_degree else self.straight.geometry.x[:, : self.dim]
+        return bounds_of(self.comm, points)
+
+    def positions(self, places: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """The same barycentric places in each of some cells, with the shape (dim, cell, place)."""
+        if self.map_degree < 2:
+            return points_in_cells(self.corners[cells], places)
+        return points_in_cells(self.maps[cells], lagrange(self.dim, self.map_degree).at(places))
+
 
 def cell_corners(mesh: Mesh) -> np.ndarray:
-    """Of shape (cell, vertex, dim)."""
-    if mesh.map_degree:
-        return np.ascontiguousarray(mesh.maps[:, : mesh.dim + 1])
-    return mesh.straight_corners()
+    return mesh.corners
 
 
 def bounds_of(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
@@ -124,7 +140,7 @@ def balanced(mesh: Mesh, cell_data: np.ndarray, always: bool = False) -> tuple[M
     even = parallel.largest(comm, cell_map.size_local) <= max(_WORST_LOAD * mean, np.ceil(mean))
     if comm.size == 1 or (even and not always):
         return mesh, cell_data
-    destination = _equal_parts(comm, _curve_positions(comm, cell_corners(mesh).mean(axis=1)))
+    destination = _equal_parts(comm, _curve_positions(comm, mesh.corners.mean(axis=1)))
     vertices, simplices, maps = cells_of(mesh)
     simplices, maps, cell_data = parallel.exchange(comm, destination, simplices, maps, cell_data)
     return build_mesh(comm, Cells(vertices, simplices, maps), mesh.frame, cell_data)

@@ -12,10 +12,10 @@ import dolfinx
 import numpy as np
 
 from ..geometry.reference import lagrange
-from ..geometry.simplices import cell_volumes, points_in_cells
+from ..geometry.simplices import cell_volumes
 from ..geometry.symmetry import Symmetry
 from ..runtime import compat, parallel
-from .meshes import Mesh, bounds_of, cell_corners, input_positions
+from .meshes import Mesh, input_positions
 
 _BLOCK = 50_000  # points at a time, to stay in the cache
 
@@ -59,7 +59,7 @@ class Space:
         self.dofs = self.function_space.dofmap.list
         self._nodes = self.function_space.dofmap.index_map
         self.owned = self._nodes.size_local
-        self.corners = cell_corners(mesh)
+        self.corners, self.positions = mesh.corners, mesh.positions
         self.cell_count = len(self.corners)
         if self.comm.size > 1:
             self._buffer = dolfinx.la.vector(self._nodes, components)
@@ -105,23 +105,14 @@ class Space:
         """In the mesh, and of the straight cells between the corners."""
         return cell_volumes(self.corners)
 
-    @cached_property
+    @property
     def bounds(self) -> np.ndarray:
-        """Of the mesh's vertices, with the shape (dim, 2)."""
-        return bounds_of(self.comm, self.mesh.straight.geometry.x[:, : self.dim])
+        return self.mesh.bounds
 
     @cached_property
     def whole_volumes(self) -> np.ndarray:
         """Of all that each cell stands for in the whole domain."""
         return self.volumes * self.symmetry.measure(self.corners.mean(axis=1).T)
-
-    def positions(self, places: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """The same barycentric places in each of some cells, with the shape (dim, cell, place)."""
-        if not self.mesh.map_degree:
-            return points_in_cells(self.corners[cells], places)
-        return points_in_cells(
-            self.mesh.maps[cells], lagrange(self.dim, self.mesh.map_degree).at(places)
-        )
 
     def blocks(self, points: int) -> list[slice]:
         """The cells in runs that suit work on this many points in each."""

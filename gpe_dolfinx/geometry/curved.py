@@ -14,7 +14,7 @@ from .reference import lagrange
 from .search import lattice
 from .symmetry import Symmetry
 
-_MAP_DEGREE = 8
+MAP_DEGREE = 8
 _RINGS = {2: 4, 3: 3}  # of cells in a ball; with these the wall is off by 10⁻¹⁴, or 10⁻¹⁰ in 3D
 # The maps draw the rings towards the wall, where the gas has a thin layer. Refinement sees only the
 # straight mesh, so the cells there stay flat.
@@ -100,7 +100,7 @@ class Annulus(_Curved):
         def placed(p: np.ndarray) -> np.ndarray:  # by sines alone, which are exactly 0 on the axes
             return p[..., :1] * np.sin(np.pi / 2 * np.stack([1 - p[..., 1], p[..., 1]], axis=-1))
 
-        nodes = lagrange(2, _MAP_DEGREE).nodes
+        nodes = lagrange(2, MAP_DEGREE).nodes
         return Cells(placed(polar), simplices, placed(nodes @ polar[simplices]))
 
     def _section(self, symmetry: Symmetry) -> Cells:
@@ -176,7 +176,7 @@ def _bent(corners: np.ndarray, on_wall: np.ndarray, round_axes: int) -> np.ndarr
 
     Each edge and face on the wall adds a smooth bulge that vanishes on the other edges and faces.
     """
-    nodes, vertices = lagrange(corners.shape[2], _MAP_DEGREE).nodes, range(corners.shape[1])
+    nodes, vertices = lagrange(corners.shape[2], MAP_DEGREE).nodes, range(corners.shape[1])
     maps = nodes @ corners
 
     def bulge(cells: np.ndarray, part: list[int], places: np.ndarray) -> np.ndarray:
@@ -213,7 +213,7 @@ def _bent(corners: np.ndarray, on_wall: np.ndarray, round_axes: int) -> np.ndarr
 def _misfit(dim: int) -> float:
     """How far the mapped wall of the unit ball strays from the sphere. The others stray less."""
     vertices, simplices, maps = _unit_orthant(dim)
-    places = lattice(dim, 2 * _MAP_DEGREE + 1)
+    places = lattice(dim, 2 * MAP_DEGREE + 1)
     off_wall = np.linalg.norm(vertices[simplices], axis=2) < 1 - 1e-9
-    radii = np.linalg.norm(lagrange(dim, _MAP_DEGREE).at(places) @ maps, axis=2)
+    radii = np.linalg.norm(lagrange(dim, MAP_DEGREE).at(places) @ maps, axis=2)
     return float(np.abs(radii - 1)[off_wall @ places.T == 0].mean())

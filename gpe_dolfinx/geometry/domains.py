@@ -122,6 +122,20 @@ def default_cells(sides: np.ndarray) -> list[int]:
     return [min(2 * round(side / width / 2), most) for side in sides]
 
 
+def brick_cells(ticks: Sequence[np.ndarray], outwards: Sequence[int] = ()) -> Cells:
+    """Kuhn's simplices: one for each path along edges to the opposite corner of a brick. Along the
+    axes in `outwards` the paths lead away from 0."""
+    dim, shape = len(ticks), tuple(map(len, ticks))
+    vertices = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, dim)
+    origins = np.arange(len(vertices)).reshape(shape)[(slice(-1),) * dim].ravel()
+    backwards = (vertices[origins] < 0) & np.isin(range(dim), outwards)
+    strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(dim)])
+    moves = np.where(backwards, -strides, strides)[:, list(itertools.permutations(range(dim)))]
+    paths = np.cumsum(np.pad(moves, [(0, 0), (0, 0), (1, 0)]), axis=2)
+    simplices = (origins + backwards @ strides)[:, None, None] + paths
+    return straight_cells(vertices, simplices.reshape(-1, dim + 1))
+
+
 class Box(Domain):
     is_convex = True
 
@@ -142,19 +156,15 @@ class Box(Domain):
         self.cells = [whole_number("cells", count, 1) for count in counts]
         check_first_mesh_size(math.prod(map(float, self.cells)) * math.factorial(self.dim))
 
-    def first_cells(self, symmetry: Symmetry) -> Cells:
-        dim, bounds = len(symmetry.axes), symmetry.cut(self.bounds)
+    def ticks(self, symmetry: Symmetry) -> list[np.ndarray]:
+        """For each of the mesh's axes, the planes that cut it into bricks."""
         counts = [self.cells[axis] for axis in symmetry.axes]
         counts = [(n + 1) // 2 if k in symmetry.planes else n for k, n in enumerate(counts)]
-        axes = [np.linspace(a, b, n + 1) for (a, b), n in zip(bounds, counts, strict=True)]
-        vertices = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        numbers = np.arange(vertices.size // dim).reshape(vertices.shape[:-1])
-        origins = numbers[(slice(-1),) * dim].ravel()
-        # Kuhn's simplices: one for each path along edges to the opposite corner of a brick.
-        strides = [stride // numbers.itemsize for stride in numbers.strides]
-        paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-        cells = origins[:, None, None] + paths
-        return straight_cells(vertices.reshape(-1, dim), cells.reshape(-1, dim + 1))
+        sides = zip(symmetry.cut(self.bounds), counts, strict=True)
+        return [np.linspace(*ends, count + 1) for ends, count in sides]
+
+    def first_cells(self, symmetry: Symmetry) -> Cells:
+        return brick_cells(self.ticks(symmetry))
 
     def describe(self) -> dict[str, Any]:
         return {"box": self.bounds.tolist(), "cells": self.cells}

@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..expressions.formula import Formula
 from ..geometry.reference import lagrange
 from ..geometry.simplices import points_in_cells
 from ..model.potentials import Potential
@@ -22,6 +23,7 @@ from ..runtime import parallel
 from .charts import Chart
 from .data import project_data
 from .jumps import Function, blend, may_hold_corners
+from .pieces import pieces
 from .poles import integrate_barriers
 from .rules import NestedRule, OutOfTime, drawn_in
 from .tensor import Projection, blocks, fitted_in_3d, one_panel, tensor_rule
@@ -56,7 +58,7 @@ def project(
     """Project V, aiming in each cell at an error per unit volume of `tolerance()`. If a first
     attempt misses that, `will_do` may accept its errors. Collective."""
 
-    def on(cells: np.ndarray | slice, chart: Chart | None) -> Projection:
+    def on(cells: np.ndarray, piece: Potential, curved: bool) -> Projection:
         def will_do_here(errors: np.ndarray) -> bool:
             everywhere = np.zeros(space.cell_count)
             everywhere[cells] = errors
@@ -65,15 +67,21 @@ def project(
         def wanted() -> np.ndarray:
             return np.broadcast_to(tolerance(), space.cell_count)[cells]
 
+        chart = Chart(mesh.maps[cells]) if curved else None
         corners = chart.corners if chart else space.corners[cells]
         work = Patchwork(space.comm, corners, chart, 2 * space.degree, wanted, will_do_here)
-        return _project(potential, work)
+        return _project(piece, work)
 
-    if not space.mesh.map_degree or potential.polynomial_degree == 0:
-        return ProjectedPotential(**vars(on(slice(None), None)), exact=potential)
-    curved = space.mesh.curved
-    parts = vars(on(~curved, None)), vars(on(curved, Chart(space.mesh.maps[curved])))
-    order = np.argsort(np.argsort(curved, kind="stable"))
+    mesh, groups = space.mesh, []
+    for piece, cells in pieces(potential, mesh):
+        if mesh.map_degree > 1 and piece.polynomial_degree > 0:
+            groups += [(cells & ~mesh.curved, piece, False), (cells & mesh.curved, piece, True)]
+        else:
+            groups.append((cells, piece, False))
+    parts = [vars(on(*group)) for group in groups]
+    if len(parts) == 1:
+        return ProjectedPotential(**parts[0], exact=potential)
+    order = np.argsort(np.concatenate([np.flatnonzero(cells) for cells, *_ in groups]))
     merged = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
     return ProjectedPotential(**merged, exact=potential)
 
@@ -144,8 +152,8 @@ def _cornered(potential: Potential, corners: np.ndarray) -> np.ndarray:
 def _first_attempt(
     potential: Potential, corners: np.ndarray, degree: int, tolerance: np.ndarray
 ) -> Projection:
-    formula = potential.formula
-    if potential.dim < 3 or degree < 6 or not (formula and formula.is_analytic):
+    is_analytic = isinstance(potential.function, Formula) and potential.function.is_analytic
+    if potential.dim < 3 or degree < 6 or not is_analytic:
         return one_panel(potential, corners, degree)
     result = fitted_in_3d(potential, corners, degree)
     rough = np.flatnonzero(result.error > tolerance)
