@@ -38,7 +38,10 @@ def assert_solved(state, exact, tol):
         ("abs(x - 1) > 2 | y < 0.3", [((0,), -1), ((0,), 3), ((1,), 0.3)]),
         ("max(x / 3, 2 * y, z) > 1", [((0,), 3), ((1,), 0.5), ((2,), 1)]),
         ("heaviside(x^2 + y^2 - 4) + (r > 3)", [((0, 1), 2), ((0, 1, 2), 3)]),
-        ("where(hypot(y, z) < 1.5, 0, 7) + floor(x / 3)", [((0,), x) for x in (-3, 0, 3)] + [((1, 2), 1.5)]),
+        (
+            "where(hypot(y, z) < 1.5, 0, 7) + floor(x / 3)",
+            [((0,), x) for x in (-3, 0, 3)] + [((1, 2), 1.5)],
+        ),
         ("mod(z, 4) < 1", [((2,), z) for z in (-4, -3, 0, 1, 4)]),
         ("(x + y > 1) + (x^2 + 2 * y^2 > 1) + ((x - 1)^2 + y^2 > 1) + (x > 9)", []),
     ],
@@ -59,7 +62,11 @@ def test_a_rectangular_well_has_its_exact_level(domain, height):
 
 @pytest.mark.parametrize(
     ("domain", "symmetry"),
-    [(gpe.free_space(2), "auto"), (gpe.free_space(2), "none"), (gpe.box((-2.4, 5), (-3, 3)), "auto")],
+    [
+        (gpe.free_space(2), "auto"),
+        (gpe.free_space(2), "none"),
+        (gpe.box((-2.4, 5), (-3, 3)), "auto"),
+    ],
 )
 def test_a_round_well_has_its_exact_level(domain, symmetry):
     state = gpe.ground_state(gpe.Problem(domain, "1000 * (r > 2)"), symmetry=symmetry)

@@ -161,7 +161,7 @@ class Box(Domain):
         counts = [self.cells[axis] for axis in symmetry.axes]
         counts = [(n + 1) // 2 if k in symmetry.planes else n for k, n in enumerate(counts)]
         sides = zip(symmetry.cut(self.bounds), counts, strict=True)
-        return [np.linspace(*ends, count + 1) for ends, count in sides]
+        return [np.linspace(low, high, count + 1) for (low, high), count in sides]
 
     def first_cells(self, symmetry: Symmetry) -> Cells:
         return brick_cells(self.ticks(symmetry))

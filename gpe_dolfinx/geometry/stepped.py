@@ -66,7 +66,7 @@ class SteppedBox(Box):
 
     def ticks(self, symmetry: Symmetry) -> list[np.ndarray]:
         plain, ticks = super().ticks(symmetry), []
-        rings = self._rings(symmetry)[0] if self._round else []
+        rings = self._rings(symmetry)[0] if self._round else np.empty(0)
         for axis, (low, second, *_, high) in enumerate(np.append(t, t[-1]) for t in plain):
             fixed = self._with_layers((axis,), low, high, second - low)
             core = np.append(rings, np.negative(rings)) if axis in self._round else np.empty(0)
@@ -120,4 +120,4 @@ def _filled(ticks: np.ndarray, width: float) -> np.ndarray:
     """With each gap cut evenly into pieces no wider than this."""
     counts = np.ceil(np.diff(ticks) / width * (1 - 1e-9)).astype(int)
     gaps = zip(itertools.pairwise(ticks), counts, strict=True)
-    return np.unique(np.concatenate([np.linspace(*ends, count + 1) for ends, count in gaps]))
+    return np.unique(np.concatenate([np.linspace(a, b, n + 1) for (a, b), n in gaps]))

@@ -91,11 +91,11 @@ class Snapshot:
         live = self._alive()
         if live.function is None:
             earlier = self._given_out() if self._given_out else None
-            gone = parallel.anywhere(self.comm, earlier is None)
-            live.function = _unfolded(live.space, live.values) if gone else earlier
-            self._given_out = weakref.ref(live.function)
-            # All of these hold the UFL domain, and so the function through it.
-            live.function.function_space.mesh.ufl_domain().state_function = live.function
+            if parallel.anywhere(self.comm, earlier is None) or earlier is None:
+                earlier = _unfolded(live.space, live.values)
+                # All of these hold the UFL domain, and so the function through it.
+                earlier.function_space.mesh.ufl_domain().state_function = earlier
+            live.function, self._given_out = earlier, weakref.ref(earlier)
         return live.function
 
 
