@@ -54,7 +54,7 @@ def test_every_bit_of_a_tiff_counts(tmp_path, dtype, options):
 
 
 @pytest.mark.parametrize("compression", ["raw", "tiff_lzw", "packbits"])
-@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i4", "f4"])
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_a_tiff_stands_upright_however_it_is_compressed(tmp_path, compression, dtype, orientation):
     samples, a = stored(dtype)

@@ -4,8 +4,10 @@ import io
 import logging
 import math
 import re
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -73,47 +75,47 @@ def _tiff_pages(path: Path, data: bytes) -> list[np.ndarray]:
     with _refusing_damage(), tifffile.TiffFile(io.BytesIO(data)) as file:
         stacks = [series for series in file.series if not series.keyframe.is_reduced]
         check_size(sum(8 * math.prod(series.shape) for series in stacks))
+        if (page := stacks[0].keyframe).dtype.kind == "i":
+            logger.warning("%s: its signed integers are divided by %d", path.name, _white(page))
         for series in stacks:
             page = series.keyframe
             across = [a for a, n in zip(series.axes, series.shape, strict=True) if n > 1]
             if "C" in across or len([axis for axis in across if axis not in "YXS"]) > 1:
                 raise InputError("it has several channels or several stacks; save just one")
             if page.photometric > _RGB:
-                return _tiff_by_pillow(data, page, "its colours are neither grey nor RGB")
+                return _tiff_by_pillow(
+                    data, page, "is neither grey nor RGB; save it in grey levels"
+                )
             try:
                 samples = series.asarray().reshape(-1, *page.shaped)
             except (ValueError, NotImplementedError, ImportError) as error:
                 if not re.search("imagecodecs|No module", str(error)):
                     raise
-                return _tiff_by_pillow(data, page, "its compression needs the package imagecodecs")
+                return _tiff_by_pillow(
+                    data,
+                    page,
+                    "a compression that needs imagecodecs; install that package, or save it uncompressed",
+                )
             # Channels come before the rows or after the columns.
             samples = np.moveaxis(samples, 1, -1).reshape(
                 -1, *page.shaped[2:4], page.samplesperpixel
             )
             pages += [_upright(_tiff_levels(one, page), page) for one in samples]
-        if page.dtype.kind == "i":
-            logger.warning("%s: its signed integers are divided by %d", path.name, _white(page))
     return pages
 
 
 @contextmanager
 def _refusing_damage() -> Iterator[None]:
     """tifffile only logs that pages are missing."""
-    complaints: list[str] = []
-
-    def note(record: logging.LogRecord) -> bool:
-        complaints.append(record.getMessage())
-        return False
-
-    (theirs := logging.getLogger("tifffile")).addFilter(note)
+    log = BufferingHandler(sys.maxsize)
+    logging.getLogger("tifffile").addHandler(log)
     try:
         yield
     finally:
-        theirs.removeFilter(note)
-        if damage := [
-            text for text in complaints if re.search("offset to|page offset|corrupt|missing", text)
-        ]:
-            raise InputError(f"it is truncated or damaged: {damage[0]}")
+        logging.getLogger("tifffile").removeHandler(log)
+        for text in (record.getMessage() for record in log.buffer):
+            if re.search("offset to|page offset|corrupt|missing", text):
+                raise InputError(f"it is truncated or damaged: {text}")
 
 
 def _white(page: Any) -> int:
@@ -127,7 +129,10 @@ def _tiff_levels(samples: np.ndarray, page: Any) -> np.ndarray:
         raise InputError("it must hold real numbers, not complex ones")
     if samples.shape[2] > colours + any(page.extrasamples):
         raise InputError("it has several channels; save just one")
-    levels = _grey(samples.astype(float) / _white(page), colours)
+    return _zero_as_black(_grey(samples.astype(float) / _white(page), colours), page)
+
+
+def _zero_as_black(levels: np.ndarray, page: Any) -> np.ndarray:
     return 1 - levels if page.photometric == _WHITE_IS_ZERO and page.dtype.kind != "f" else levels
 
 
@@ -141,12 +146,10 @@ def _upright(levels: np.ndarray, page: Any) -> np.ndarray:
 def _tiff_by_pillow(data: bytes, page: Any, obstacle: str) -> list[np.ndarray]:
     """Pillow has palettes and codecs such as LZW built in, but reads few kinds of sample right."""
     kind, bits = page.dtype.kind, page.bitspersample
-    is_grey = page.samplesperpixel == 1 and page.photometric <= _BLACK_IS_ZERO
     if kind in "bu" and np.max(bits) <= 8:
         return _pillow_pages(data)
-    if is_grey and (kind, bits) in (("u", 12), ("u", 16)):
-        pages = _pillow_pages(data, _white(page))
-        return [1 - levels for levels in pages] if page.photometric == _WHITE_IS_ZERO else pages
-    if is_grey and (kind, bits) == ("f", 32) and data.startswith(b"II"):
-        return _pillow_pages(data)
-    raise InputError(f"it has {bits}-bit samples and {obstacle}; save it in grey, uncompressed")
+    deep = ("u12", "u16", "i16", "i32", "f32") if data.startswith(b"II") else ("u16",)
+    if page.samplesperpixel == 1 and page.photometric <= _BLACK_IS_ZERO and f"{kind}{bits}" in deep:
+        with suppress(OSError):
+            return [_zero_as_black(one, page) for one in _pillow_pages(data, _white(page))]
+    raise InputError(f"it has {bits}-bit samples and {obstacle}")
