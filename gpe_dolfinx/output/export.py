@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -16,14 +17,13 @@ logger = logging.getLogger(__name__)
 
 Arrays = dict[str, np.ndarray]
 
-SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".csv")
 MAX_POINTS = 50_000_000
 _DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}
 _BLOCK = 500_000  # points at a time
 
 
 def check_format(path: Path) -> None:
-    if path.suffix.lower() not in SUFFIXES:
+    if path.suffix.lower() not in _WRITERS:
         raise InputError(f"the name {path} must end in .npz, .mat, .h5 or .csv")
 
 
@@ -69,30 +69,28 @@ def write_samples(
     if not record["converged"]:
         logger.warning("this state has not converged: its run ended by %s", record["stop_reason"])
     arrays = dict(zip(AXES, axes, strict=False)) | {"u": u, "density": density}
-    write = {".npz": _numpy, ".mat": _matlab, ".csv": _table}.get(path.suffix.lower(), _hdf5)
-    with replacing(path) as draft:
-        write(draft, arrays)
+    with replacing(path) as draft, open(draft, "w+b") as file:
+        _WRITERS[path.suffix.lower()](file, arrays)
 
 
-def _numpy(path: Path, arrays: Arrays) -> None:
-    with open(path, "wb") as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type, unused-ignore]
+def _numpy(file: BinaryIO, arrays: Arrays) -> None:
+    np.savez(file, **arrays)  # type: ignore[arg-type, unused-ignore]
 
 
-def _matlab(path: Path, arrays: Arrays) -> None:
+def _matlab(file: BinaryIO, arrays: Arrays) -> None:
     from scipy.io import savemat
 
-    savemat(path, arrays, appendmat=False)
+    savemat(file, arrays)
 
 
-def _hdf5(path: Path, arrays: Arrays) -> None:
+def _hdf5(file: BinaryIO, arrays: Arrays) -> None:
     import h5py  # type: ignore[import-untyped, unused-ignore]
 
-    with open(path, "w+b") as raw, h5py.File(raw, "w") as file:
-        file.update(arrays)
+    with h5py.File(file, "w") as datasets:
+        datasets.update(arrays)
 
 
-def _table(path: Path, arrays: Arrays) -> None:
+def _table(file: BinaryIO, arrays: Arrays) -> None:
     axes = {name: arrays[name] for name in AXES if name in arrays}
     columns = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     parts = arrays["u"].reshape(columns["x"].size, -1).T
@@ -105,4 +103,7 @@ def _table(path: Path, arrays: Arrays) -> None:
         )
         columns[f"density{tag}"] = np.abs(u) ** 2
     rows = np.column_stack([column.ravel() for column in columns.values()])
-    np.savetxt(path, rows, fmt="%.17g", delimiter=",", header=",".join(columns), comments="")
+    np.savetxt(file, rows, fmt="%.17g", delimiter=",", header=",".join(columns), comments="")
+
+
+_WRITERS = {".npz": _numpy, ".mat": _matlab, ".h5": _hdf5, ".hdf5": _hdf5, ".csv": _table}

@@ -23,6 +23,7 @@ _MARKS = (*_TIFF_MARKS, b"\x89PNG", b"\xff\xd8\xff", b"GIF8")
 _SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg", ".pgm", ".pbm")
 _TINT = 8 / 255  # of the brightest level: more colour than compression leaves in grey
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2  # TIFF's photometric interpretations
+_NO_CODEC = "a compression that needs the package imagecodecs; install it, or save uncompressed"
 
 
 def is_image(path: Path, data: bytes) -> bool:
@@ -83,23 +84,15 @@ def _tiff_pages(path: Path, data: bytes) -> list[np.ndarray]:
             if "C" in across or len([axis for axis in across if axis not in "YXS"]) > 1:
                 raise InputError("it has several channels or several stacks; save just one")
             if page.photometric > _RGB:
-                return _tiff_by_pillow(
-                    data, page, "is neither grey nor RGB; save it in grey levels"
-                )
+                return _tiff_by_pillow(data, page, "is not grey or RGB; save it in grey levels")
             try:
                 samples = series.asarray().reshape(-1, *page.shaped)
             except (ValueError, NotImplementedError, ImportError) as error:
                 if not re.search("imagecodecs|No module", str(error)):
                     raise
-                return _tiff_by_pillow(
-                    data,
-                    page,
-                    "a compression that needs imagecodecs; install that package, or save it uncompressed",
-                )
-            # Channels come before the rows or after the columns.
-            samples = np.moveaxis(samples, 1, -1).reshape(
-                -1, *page.shaped[2:4], page.samplesperpixel
-            )
+                return _tiff_by_pillow(data, page, _NO_CODEC)
+            shape = (-1, page.imagelength, page.imagewidth, page.samplesperpixel)
+            samples = np.moveaxis(samples, 1, -1).reshape(shape)  # channels may come as planes
             pages += [_upright(_tiff_levels(one, page), page) for one in samples]
     return pages
 
