@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .model.problem import Problem
     from .model.units import Units
     from .readers.problem_file import read_problem
-    from .solver.driver import ground_state
+    from .solver.ground_state import ground_state
     from .solver.state import State, load
 
 __all__ = [
@@ -61,7 +61,7 @@ _HOMES = {
     "cylinder": "geometry.curved",
     "disc": "geometry.curved",
     "free_space": "geometry.domains",
-    "ground_state": "solver.driver",
+    "ground_state": "solver.ground_state",
     "load": "solver.state",
     "load_modes": "bogoliubov.spectrum",
     "modes": "bogoliubov.run",

@@ -187,7 +187,7 @@ def test_a_run_that_stops_short_says_why(options, reason):
 
 
 def test_refinement_that_gains_nothing_is_stagnation(monkeypatch):
-    monkeypatch.setattr("gpe_dolfinx.solver.plan.Plan.carry_out", lambda plan, space, u: (space, u))
+    monkeypatch.setattr("gpe_dolfinx.solver.plan.Plan.carry_out", lambda plan, arrival: arrival)
     state = gpe.ground_state(gpe.read_problem("harmonic1d"), degree=1)
     assert (state.converged, state.stop_reason) == (False, "stagnation")
 

@@ -10,7 +10,7 @@ from helpers import COMM
 import gpe_dolfinx as gpe
 from gpe_dolfinx.fem.riesz import RieszSolver
 from gpe_dolfinx.runtime.clock import Clock, compiling
-from gpe_dolfinx.solver.driver import Run
+from gpe_dolfinx.solver.ground_state import StateRun
 
 PHASES = ["set-up", "space", "potential", "flow", "indicators", "marking", "refinement"]
 
@@ -27,7 +27,7 @@ def interrupted_in(phase, problem, monkeypatch, **options):
 
     gpe.ground_state(problem, tol=0.9, max_dofs=1, **options)  # since compiling would give up
     monkeypatch.setattr(Clock, "phase", interrupting)
-    return Run(problem, {"tol": 1e-9} | options, clock).solve()
+    return StateRun(problem, {"tol": 1e-9} | options, clock).solve()
 
 
 @pytest.mark.parametrize("phase", PHASES)
@@ -57,7 +57,7 @@ def test_quadrature_on_data_is_cut_short(dim, monkeypatch):
     in_full, clock = COMM.allreduce(sum(samples)), Clock()
     samples.clear()
     clock.interrupted = clock.has_result = True
-    assert Run(problem, {"tol": 1e-9}, clock).solve().stop_reason == "interrupted"
+    assert StateRun(problem, {"tol": 1e-9}, clock).solve().stop_reason == "interrupted"
     assert COMM.allreduce(sum(samples)) < in_full / 10
 
 

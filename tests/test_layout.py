@@ -8,7 +8,18 @@ import gpe_dolfinx
 
 PACKAGE = Path(gpe_dolfinx.__file__).parent
 ORDER = [
-    *("cli", "bogoliubov", "solver", "analysis", "output", "readers", "flow", "adapt", "fem"),
+    *(
+        "cli",
+        "bogoliubov",
+        "solver",
+        "convergence",
+        "analysis",
+        "output",
+        "readers",
+        "flow",
+        "adapt",
+        "fem",
+    ),
     *("quadrature", "model", "geometry", "expressions", "examples", "runtime"),
 ]
 MODULES = {path.relative_to(PACKAGE).with_suffix("").parts for path in PACKAGE.glob("*/**/*.py")}

@@ -41,7 +41,7 @@ def test_transfer_keeps_mass_and_energy_and_the_load_stays_even(dim, degree, phy
         mesh, values = refine(space.mesh, marked, space.cell_values(u), gently=round_ == 1)
         energy = energy_on(mesh, degree, physics)
         u, counts = energy.space.from_cell_values(values), COMM.allgather(energy.space.cell_count)
-        assert energy.apply(u).masses == pytest.approx(before.masses, rel=1e-13)
+        assert energy.apply(u).norms == pytest.approx(before.norms, rel=1e-13)
         if not energy.functional.inexact:
             assert energy.apply(u).parts == pytest.approx(before.parts, rel=1e-13, abs=1e-13)
         assert max(counts) <= 1.1 * np.mean(counts) + 1

@@ -88,7 +88,7 @@ def test_resuming_reaches_a_tighter_tolerance(folder, method):
 def test_a_resumed_level_reports_the_energy_of_its_new_quadrature(folder, monkeypatch):
     problem = gpe.Problem(gpe.box((0, 1)), "1 + 1e-4 * sin(3000 * x)")
     with monkeypatch.context() as patch:
-        patch.setattr("gpe_dolfinx.solver.level._expected_error", lambda *_: 1e4)
+        patch.setattr("gpe_dolfinx.solver.minimum.expected_error", lambda *_: 1e4)
         gpe.ground_state(problem, tol=1e-2, out=folder)
     seen = []
     gpe.ground_state(problem, tol=1e-9, out=folder, resume=True, callback=seen.append)

@@ -13,7 +13,8 @@ from .patches import PatchGroup, find_patches
 from .shapes import patch_shape
 
 _ALWAYS_FINISHED = 2000  # cells; on more, steps that the clock leaves no time for count as failed
-_CELL_DATA = ("corners", "values", "fields", "shift", "source", "maps", "curved")  # as in patches.c
+# As in patches.c.
+_CELL_DATA = ("corners", "values", "fields", "shift", "source", "direction", "maps", "curved")
 
 
 def local_steps(
@@ -25,23 +26,33 @@ def local_steps(
     the metric is not positive on a patch, as happens if V_h overshoots at a high wall.
 
     If `quick`, the prediction stands for both, and a short rule serves where the fields are smooth.
+    It also does where the constraints are not norms.
     """
-    whole: tuple = (iterate.eigenvalues, None, None)
-    if not quick:
+    whole: tuple = (None, iterate.eigenvalues, None, None)
+    if not quick and energy.constraints.are_norms:
+        groups, norms = energy.constraints.groups, energy.metric_norms(iterate, shift)
         whole = (
+            energy.constraints.targets,
             iterate.eigenvalues,
-            energy.metric_norms(iterate, shift),
+            groups @ norms,
             energy.curvature(iterate),
         )
     return _run(energy, whole, *own_cells_and_halo(energy, iterate.u, shift), quick)
 
 
 def source_errors(
-    energy: Energy, z: np.ndarray, eigenvalues: np.ndarray, source: np.ndarray, shift: np.ndarray
+    energy: Energy,
+    u: np.ndarray,
+    eigenvalues: np.ndarray,
+    source: np.ndarray,
+    shift: np.ndarray,
+    z: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The predicted decays for the linear problem E′(z) − λ(z, ·) = (source, ·). Collective."""
-    cells = own_cells_and_halo(energy, z, shift, source)
-    return _run(energy, (eigenvalues, None, None), *cells, energy.space.degree >= QUICK_DEGREE)[1]
+    """The predicted decays for E′(u) − λ(u, ·) = (source, ·); or with z, for the Hessian's problem
+    E″(u)[z, ·] − λ(z, ·) = (source, ·). Collective."""
+    cells = own_cells_and_halo(energy, u, shift, source, z)
+    quick = energy.space.degree >= QUICK_DEGREE
+    return _run(energy, (None, eigenvalues, None, None), *cells, quick)[1]
 
 
 def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: bool) -> np.ndarray:
@@ -59,7 +70,7 @@ def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: boo
         shape = patch_shape(
             group.members, group.open_facets, space.degree, rule, space.mesh.map_degree
         )
-        iterate = Struct(energy.model(rule), energy.masses, *whole, path_rule(functional))
+        iterate = Struct(energy.model(rule), *whole, path_rule(functional))
         results = np.full((len(cells), 2), np.nan)
         if not (space.cell_count > _ALWAYS_FINISHED and overdue()) and libraries[rule].call(
             "patch_steps", shape, data, iterate, len(cells), cells, orders, results

@@ -24,10 +24,15 @@ class CellData:
     open_facets: np.ndarray
     rough: np.ndarray
     source: np.ndarray | None = None
+    direction: np.ndarray | None = None
 
 
 def own_cells_and_halo(
-    energy: Energy, u: np.ndarray, shift: np.ndarray, source: np.ndarray | None = None
+    energy: Energy,
+    u: np.ndarray,
+    shift: np.ndarray,
+    source: np.ndarray | None = None,
+    direction: np.ndarray | None = None,
 ) -> tuple[CellData, CellData]:
     """This rank's cells, and all others that share a hinge with one of them. Collective.
 
@@ -52,6 +57,7 @@ def own_cells_and_halo(
         space.open_facets.view(np.uint8),
         energy.rough,
         source,
+        None if direction is None else space.cell_values(direction),
     )
     arrays = {f.name: array for f in fields(own) if (array := getattr(own, f.name)) is not None}
     if space.comm.size == 1:

@@ -39,10 +39,8 @@ def calibration(space: Space) -> float:
     return _CALIBRATION[space.dim][: space.degree][-1]
 
 
-def estimate_error(
-    energy: Energy, iterate: Iterate, decays: np.ndarray, algebraic_error: float
-) -> Estimate:
-    """`decays` is NaN where a local step failed. Collective."""
+def estimate_error(energy: Energy, iterate: Iterate, decays: np.ndarray) -> Estimate:
+    """`decays` is NaN where a local step failed. The algebraic error is left at 0. Collective."""
     space = energy.space
     unresolved, quadrature = field_errors(energy, iterate.u, iterate.cell_mass)
     if energy.functional.inexact:
@@ -51,7 +49,7 @@ def estimate_error(
         unresolved += _odd_errors(energy, iterate)
     discretisation = calibration(space) * decays + unresolved
     # Local steps fail only if V_h swings far below V, and then the cell must be refined.
-    unknown = iterate.internal * iterate.cell_mass.sum(axis=1)
+    unknown = iterate.internal_per_atom * iterate.cell_mass.sum(axis=1)
     discretisation, quadrature = (
         np.where(np.isfinite(part), part, unknown) for part in (discretisation, quadrature)
     )
@@ -59,7 +57,7 @@ def estimate_error(
         discretisation + quadrature,
         parallel.total(space.comm, discretisation),
         parallel.total(space.comm, quadrature),
-        algebraic_error,
+        0.0,
         iterate.round_off,
     )
 
@@ -73,7 +71,7 @@ def _odd_errors(energy: Energy, iterate: Iterate) -> np.ndarray:
     space, functional = energy.space, energy.functional
     mean_field, stiffness = energy.local_response(iterate.u)[..., :2]  # at the two ends
     potentials = np.array([V.values[:, :2] for V in energy.potentials])
-    excess = 2 * (potentials + mean_field) - energy.by_species(iterate.eigenvalues)[:, None, None]
+    excess = 2 * (potentials + mean_field) - iterate.eigenvalues[:, None, None]
     amplitude = np.abs(by_species(iterate.u, functional.species)).T[:, space.dofs]
     rise, diffusion = np.diff(excess * amplitude)[..., 0], functional.diffusion[:, None]
     screening = np.maximum(excess + 2 * stiffness, 0).mean(axis=2) * space.volumes**2 / 42

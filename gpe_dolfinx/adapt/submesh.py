@@ -32,9 +32,10 @@ def local_steps(
     space = energy.space
     compiled = forms(energy.functional, space.degree, space.mesh.map_degree)
     compiler.root_first(space.comm, lambda: (compiled.metric, compiled.derivative, compiled.mass))
-    metric_norms, curvature = energy.metric_norms(iterate, shift), energy.curvature(iterate)
+    metric_norms = energy.constraints.groups @ energy.metric_norms(iterate, shift)
+    curvature = energy.curvature(iterate)
     parts = own_cells_and_halo(energy, iterate.u, shift)
-    names = [field.name for field in fields(CellData) if field.name != "source"]
+    names = [field.name for field in fields(CellData) if getattr(parts[0], field.name) is not None]
     data = CellData(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in names})
     decays = np.zeros((2, len(data.shift)))
     with parallel.together(space.comm):
@@ -45,7 +46,7 @@ def local_steps(
                 patch = _Patch(energy, submesh.straight_corners(), data, cells, centre)
                 decay = patch.step(iterate, metric_norms, curvature)
             decays[:, credited] += decay[:, None] / len(credited)
-    return decays[[int(quick), 1], : space.cell_count]
+    return decays[[int(quick or not energy.constraints.are_norms), 1], : space.cell_count]
 
 
 def _patches(
@@ -128,8 +129,8 @@ class _Patch:
         residual = self._vector(self.forms.derivative, u)
         residual -= energy.by_column(iterate.eigenvalues) * self._vector(self.forms.mass, u)
         delta, predicted = np.zeros_like(u), 0.0
-        for norm, metric_norm in enumerate(metric_norms):
-            free = self.free & (energy.by_column(np.arange(len(metric_norms))) == norm)
+        for group, metric_norm in zip(energy.constraints.groups, metric_norms, strict=True):
+            free = self.free & (energy.by_column(group) > 0)
             A, b = metric[np.ix_(free.ravel(), free.ravel())], (metric @ u.ravel())[free.ravel()]
             if np.linalg.eigvalsh(A)[0] <= 0:
                 return np.full(2, np.nan)
@@ -142,11 +143,13 @@ class _Patch:
 
     def _rise(self, iterate: Iterate, curvature: np.ndarray, delta: np.ndarray) -> float:
         """Of the energy from u to the normalised u + δ, without subtracting energies."""
-        energy, u = self.energy, self.u
-        gained = energy.by_norm((self._vector(self.forms.mass, 2 * u + delta) * delta).sum(axis=0))
-        rescaling = -gained / (energy.masses + gained)
-        factor = energy.by_column(np.sqrt(1 + rescaling))
-        rise = (iterate.eigenvalues * energy.masses + curvature @ rescaling) @ rescaling / 2
+        energy, u, groups = self.energy, self.u, self.energy.constraints.groups
+        gained = (self._vector(self.forms.mass, 2 * u + delta) * delta).sum(axis=0)
+        gained = groups @ gained.reshape(len(iterate.norms), -1).sum(axis=1)
+        rescaling = -gained / (groups @ iterate.norms + gained)
+        factor = energy.by_column(np.sqrt(1 + rescaling) @ groups)
+        work = groups @ (iterate.eigenvalues * iterate.norms)
+        rise = (work + curvature @ rescaling) @ rescaling / 2
         for t, weight in path_rule(energy.functional).T:
             slope = self._vector(self.forms.derivative, factor * (u + t * delta))
             rise += weight * np.vdot(slope, factor * delta)

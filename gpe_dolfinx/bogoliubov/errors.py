@@ -36,7 +36,7 @@ class ModeErrors:
         self._interaction = background.hessian(self._nodes, local=True)
         self._linear: dict[Symmetry, Energy] = {}
         mean_field, stiffness = energy.local_response(background.iterate.u)
-        levels = energy.by_species(background.iterate.eigenvalues) / 2
+        levels = background.iterate.eigenvalues / 2
         potentials = energy.field_values[:, : len(levels)].transpose(1, 0, 2)
         self._heights = potentials + mean_field - levels[:, None, None]
         self._pairing = stiffness / 2

@@ -8,15 +8,15 @@ import numpy as np
 from ..adapt.estimate import Estimate
 from ..analysis.collapse import has_collapsed
 from ..analysis.walls import domain_error, wider_box
-from ..fem.riesz import RieszSolver
-from ..fem.space import Space
+from ..convergence import checks
+from ..convergence.policy import AcceleratedRule
 from ..flow.accelerated import AcceleratedFlow
-from ..flow.base import Controls
 from ..model.extent import far_potential, free_box
 from ..runtime import parallel
 from ..runtime.errors import SolverError, StoppedShort
-from ..solver.history import History
-from ..solver.level import Level, energy_on, estimate_flow, first_iterate, level_entry
+from ..solver.goal import Arrival, Goal, Level
+from ..solver.history import LevelEntry, level_entry
+from ..solver.minimum import flow_on
 from ..solver.plan import Plan
 from ..solver.task import Task
 from .errors import ModeErrors, Piece
@@ -55,11 +55,9 @@ class Spectrum:
         return float(np.abs(self.frequencies[: self.count]).max(initial=0)) or self.continuum or 0
 
 
-class ModeLevels:
-    """`solve` takes the place of `solve_level`.
-
-    Attributes:
-        spectrum: The last level's.
+class ModeLevels(Goal):
+    """Attributes:
+    spectrum: The last level's.
     """
 
     def __init__(self, count: int, kinetic: float) -> None:
@@ -69,11 +67,11 @@ class ModeLevels:
         self._scale = kinetic  # the change of energy that moves ω by as much as the highest ω
         self._has_room = False
 
-    def solve(self, task: Task, space: Space, u: np.ndarray, history: History, _: object) -> Level:
-        clock, comm = task.clock, space.comm
-        while space.unknowns < _UNKNOWNS_PER_MODE * (self._count + 5):
-            space, u = Plan(np.full(space.cell_count, True)).carry_out(space, u)
-        flow, of_state = self._stationary(task, space, u)
+    def solve(self, task: Task, arrival: Arrival) -> tuple[Level, LevelEntry]:
+        clock, comm, history = task.clock, arrival.space.comm, arrival.history
+        while arrival.space.unknowns < _UNKNOWNS_PER_MODE * (self._count + 5):
+            arrival = Plan(np.full(arrival.space.cell_count, True)).carry_out(arrival)
+        flow, of_state = self._stationary(task, arrival)
         background = Background(task.problem, flow.energy, flow.iterate)
         continuum = _continuum(task, background)
         with clock.phase("modes"):
@@ -97,43 +95,23 @@ class ModeLevels:
         is_sure = bool(history) and wider is None and not parallel.anywhere(comm, doubtful)
         if not history and estimate.total <= target:  # the estimate needs a second mesh as a check
             doubtful |= estimate.indicators >= 0.1 * parallel.largest(comm, estimate.indicators)
-        entry = level_entry(flow, estimate, comm.bcast(clock.seconds))
-        return Level(
-            flow.energy,
-            flow.iterate,
-            estimate,
-            target,
-            converged=is_sure and estimate.total <= target,
-            collapsed=False,
-            has_crept=False,
-            doubtful=doubtful,
-            wider_box=wider,
-            preconditioner=flow.riesz.preconditioner,
-            ignored_options=flow.riesz.ignored,
-            entry=replace(entry, scale=spectrum.scale),
-        )
+        level = Level(flow.energy, flow.iterate, estimate, target, None, {}, doubtful, wider)
+        level.verdict = "tolerance" if is_sure and estimate.total <= target else None
+        return level, replace(level_entry(flow, estimate, clock), scale=spectrum.scale)
 
-    def _stationary(
-        self, task: Task, space: Space, u: np.ndarray
-    ) -> tuple[AcceleratedFlow, Estimate]:
+    def _stationary(self, task: Task, arrival: Arrival) -> tuple[AcceleratedFlow, Estimate]:
         """ω's error is of first order in what the flow leaves of u, and E's of second."""
-        clock, settings = task.clock, task.settings
-        allowed = _STATE_SHARE * settings.tol * self._scale
-        with clock.phase("potential"):
-            energy = energy_on(task, space, u, allowed)
-        riesz = RieszSolver(space, task.functional.species, settings.petsc)
-        with parallel.closing(space.comm, riesz.close), clock.phase("flow"):
-            controls = Controls(
-                settings.tol, settings.gamma, lambda _: bool(clock.stop_reason(space.comm))
-            )
-            flow = AcceleratedFlow(energy, first_iterate(energy, u), riesz, controls)
-            flow.relax()
-            if has_collapsed(energy, flow.iterate):
+        allowed = _STATE_SHARE * task.settings.tol * self._scale
+        with flow_on(task, arrival, allowed) as rule, task.clock.phase("flow"):
+            assert isinstance(rule, AcceleratedRule)
+            estimate, flow = rule.relax(), rule.flow
+            if has_collapsed(flow.energy, flow.iterate):
                 raise parallel.shared(SolverError("on the modes' finer mesh the gas collapses"))
-            estimate, internal = estimate_flow(task, flow), flow.iterate.internal
-            flow.polish(max(allowed, _STATE_SHARE * estimate.reducible) ** 2 / internal)
+            internal = flow.iterate.internal
+            accuracy = max(allowed, _STATE_SHARE * estimate.reducible) ** 2 / internal
+            checks.algebraic_error(rule.descent, accuracy)
         _go_on(task)
-        estimate.iteration = math.sqrt(flow.algebraic_error * internal)
+        estimate.iteration = math.sqrt(rule.descent.algebraic_error * internal)
         estimate.round_off = _ROUND_OFF * sum(map(abs, flow.iterate.parts.values()))
         return flow, estimate
 
@@ -158,7 +136,7 @@ class ModeLevels:
         if self._has_room:
             return None
         self._has_room, space = True, background.energy.space
-        levels = background.energy.by_species(background.iterate.eigenvalues) / 2 + frequency
+        levels = background.iterate.eigenvalues / 2 + frequency
         box, _ = parallel.on_root(
             space.comm, lambda: free_box(task.functional, _ROOM * task.settings.tol, levels)
         )
@@ -176,7 +154,7 @@ def _go_on(task: Task) -> None:
 def _continuum(task: Task, background: Background) -> float:
     if not task.is_in_free_space:
         return math.inf
-    levels = background.energy.by_species(background.iterate.eigenvalues) / 2
+    levels = background.iterate.eigenvalues / 2
     gap = min(far_potential(task.functional, j) - level for j, level in enumerate(levels))
     return gap if gap < 1e4 * background.iterate.internal else math.inf
 

@@ -24,8 +24,8 @@ from ..runtime.environment import one_thread, versions
 from ..runtime.errors import InputError, StoppedShort, brief, check_names, whole_number
 from ..runtime.failures import all_or_none
 from ..runtime.progress import log_on_root, logging_activity
+from ..solver.goal import Level
 from ..solver.history import History
-from ..solver.level import Level
 from ..solver.loop import adaptive_flow
 from ..solver.settings import resolve_settings
 from ..solver.starts import start_for_modes
@@ -126,7 +126,7 @@ class ModesRun:
             self.clock.begin(0, None)
             try:
                 start = start_for_modes(self._task, self._state)
-                reason = adaptive_flow(self._task, start, self._note, self._levels.solve)[2]
+                reason = adaptive_flow(self._task, self._levels, start, self._note)[2]
             except StoppedShort as stop:
                 reason = stop.args[0]
             if self._last is None:

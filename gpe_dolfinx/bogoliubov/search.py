@@ -103,7 +103,7 @@ class _Search:
     def matrices(self, sector: Sector) -> list[Any]:
         """H with its shift; B, or B/i; and M. They serve every parity."""
         energy, ones = self._background.energy, np.eye(sector.width)
-        levels = np.repeat(energy.by_species(self._background.iterate.eigenvalues), 2)
+        levels = np.repeat(self._background.iterate.eigenvalues, 2)
 
         def hessian(points: Points) -> Form:
             form = self._background.hessian(points)

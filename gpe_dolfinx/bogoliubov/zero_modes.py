@@ -67,7 +67,7 @@ class ZeroModes:
 
     def _phases(self) -> Iterator[_Change]:
         """With each mass's own direction, which costs nothing either if E is quadratic."""
-        u, masses = self._jets[:, 0], self._background.energy.masses
+        u, masses = self._jets[:, 0], self._background.energy.constraints.targets
         turned = np.stack([-u[1::2], u[::2]], axis=1).reshape(u.shape)
         for mask in np.repeat(np.diag(masses**-0.5), len(u) // len(masses), axis=1):
             yield _Change(set(), 0, mask[:, None, None] * turned)

@@ -20,7 +20,7 @@ _COMMANDS = {
 }
 _SOLVING = ("solve", "sweep", "modes")
 _OPTIONS = {
-    "method": (None, "accelerated (default), or the algorithms as published"),
+    "method": ("NAME", "accelerated (default), or the algorithms as published"),
     "tol": ("T", "energy error wanted, relative to the larger of |E| and the kinetic energy"),
     "degree": ("P", "polynomial degree: 1 to 8, or 1 to 4 in 3D"),
     "theta": ("THETA", "share of the estimated error that is marked for refinement"),
@@ -95,7 +95,7 @@ def build_parser() -> _Parser:
             "problem", metavar="PROBLEM", help=f"a problem file or an example's name{saved}"
         )
         for name, (metavar, text) in (_OPTIONS | (_OF_MODES if word == "modes" else {})).items():
-            kind = str.lower if name in CHOICES else str if name == "petsc" else number
+            kind = str.lower if name in CHOICES else str if name in ("petsc", "method") else number
             metavar = metavar or "{" + ",".join(CHOICES[name]) + "}"
             command.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
         command.add_argument(
@@ -119,6 +119,9 @@ def build_parser() -> _Parser:
     commands["export"].add_argument("file", metavar="FILE", help="a .npz, .mat, .h5 or .csv file")
     commands["export"].add_argument(
         "--points", metavar="N1,N2,...", help="how many points along each axis, such as 256,256"
+    )
+    commands["export"].add_argument(
+        "--spacing", metavar="H1,H2,...", help="write an FFT's grid, x_j = (j − N/2)·H"
     )
     commands["examples"].add_argument("name", metavar="NAME", nargs="?")
     return parser

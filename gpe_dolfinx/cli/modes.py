@@ -13,7 +13,7 @@ from ..readers.problem_file import ProblemFile
 from ..runtime import parallel
 from ..runtime.clock import Clock
 from ..runtime.errors import InputError, StoppedShort
-from ..solver.driver import Run
+from ..solver.ground_state import StateRun
 from ..solver.state import State, load
 from .arguments import solver_options
 from .signals import ending_in_order
@@ -31,7 +31,7 @@ def modes(arguments: Namespace) -> int:
     source = _saved_state(arguments) if is_saved else _run_for_state(arguments, clock)
     with ending_in_order(clock.interrupt):
         with progress_aside(arguments), own_process(clock):
-            state = source.solve() if isinstance(source, Run) else source
+            state = source.solve() if isinstance(source, StateRun) else source
             if not (is_saved or state.converged):
                 raise StoppedShort(
                     f"the state did not converge ({state.stop_reason}), so it has no modes"
@@ -52,9 +52,9 @@ def _saved_state(arguments: Namespace) -> State:
     return load(arguments.problem)
 
 
-def _run_for_state(arguments: Namespace, clock: Clock) -> Run:
+def _run_for_state(arguments: Namespace, clock: Clock) -> StateRun:
     """--tol is the frequencies', so the state gets that of its file, or the default."""
     file = ProblemFile(arguments.problem, MPI.COMM_WORLD)
     given = {name: value for name, value in solver_options(arguments).items() if name != "tol"}
     problem, options = file.problem(overrides(arguments)), file.options | given
-    return Run(problem, options, clock, arguments.out, arguments.resume, arguments.overwrite)
+    return StateRun(problem, options, clock, arguments.out, arguments.resume, arguments.overwrite)

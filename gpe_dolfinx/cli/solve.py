@@ -13,7 +13,7 @@ from ..readers.problem_file import ProblemFile
 from ..runtime.clock import Clock
 from ..runtime.memory import reusing_memory
 from ..runtime.progress import activity
-from ..solver.driver import Run
+from ..solver.ground_state import StateRun
 from . import console
 from .arguments import solver_options, split_assignment
 from .signals import ending_in_order
@@ -24,7 +24,7 @@ def solve(arguments: Namespace) -> int:
     clock = Clock(arguments.started)
     file = ProblemFile(arguments.problem, MPI.COMM_WORLD)
     problem, options = file.problem(overrides(arguments)), file.options | solver_options(arguments)
-    run = Run(problem, options, clock, arguments.out, arguments.resume, arguments.overwrite)
+    run = StateRun(problem, options, clock, arguments.out, arguments.resume, arguments.overwrite)
     with ending_in_order(clock.interrupt):
         with progress_aside(arguments), own_process(clock):
             state = run.solve()

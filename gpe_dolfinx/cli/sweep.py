@@ -25,7 +25,7 @@ from ..runtime.clock import Clock
 from ..runtime.environment import warn_of_lone_tasks
 from ..runtime.errors import GPEError, InputError
 from ..runtime.failures import all_or_none
-from ..solver.driver import Run
+from ..solver.ground_state import StateRun
 from ..solver.settings import resolve_settings
 from ..solver.state import State
 from . import console
@@ -170,7 +170,9 @@ class _Sweep:
             # The last state alone would never gain a vortex, so the seeded starts compete with it.
             options = options | {"starts": default_count(functional) + 1}
         out = self.folder and self.folder / run_name(self.name, value)
-        run = Run(problem, options, clock, out, self.arguments.resume, self.arguments.overwrite)
+        run = StateRun(
+            problem, options, clock, out, self.arguments.resume, self.arguments.overwrite
+        )
         with console.output_to_stderr(), own_process(clock):
             return run.solve(last)
 

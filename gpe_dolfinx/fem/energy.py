@@ -22,45 +22,59 @@ QUICK_DEGREE = 4  # from which cells are resolved well enough for the short cuts
 _SMOOTH = 1e-2  # a field's misfit in a cell, beside its variation there
 _NEGLIGIBLE = 1e-5  # the same, beside the cell's kinetic energy
 _ROUND_OFF = 2e-14  # of the energy's parts
-_MASS_STEP = 1e-3  # of the difference quotient in `curvature`
 
 
 @dataclass
 class Iterate:
-    """A function of the right masses, with all that one pass over the cells tells of it.
+    """A function that meets the constraints, with all that one pass over the cells tells of it.
 
     Attributes:
-        masses, eigenvalues, metric_norms: For each norm: (u, u); λ, equation (5), which is twice
+        norms, eigenvalues, metric_norms: For each species: (u, u); λ, equation (5), which is twice
             the chemical potential; and a_u(u, u).
         residual: r = E′(u) − λ(u, ·).
         mass: The functional (u, ·).
         cell_mass: Of shape (cell, species).
+        kinetic: The energy of the gradients, with those of all terms that change a mass.
     """
 
     u: np.ndarray
     energy: float
     parts: dict[str, float]
-    masses: np.ndarray
+    norms: np.ndarray
     eigenvalues: np.ndarray
     metric_norms: np.ndarray
     residual: np.ndarray
     mass: np.ndarray
     cell_mass: np.ndarray
+    kinetic: float
 
     @property
     def chemical_potential(self) -> float:
-        """E′(u)[u] / 2."""
-        return float(self.eigenvalues @ self.masses) / 2
+        """E′(u)[u] / 2, for each atom."""
+        return float(self.eigenvalues @ self.norms / self.norms.sum()) / 2
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Each species' chemical potential."""
+        return self.eigenvalues / 2
 
     @property
     def scale(self) -> float:
         """What the tolerance is relative to."""
-        return max(abs(self.energy), self.parts["kinetic"])
+        return max(abs(sum(self.parts.values())), self.kinetic)
 
     @property
     def internal(self) -> float:
         """The size of the energy's variations, whatever constant is added to V."""
-        return self.parts["kinetic"] + abs(self.parts["interaction"])
+        return self.kinetic + abs(self.interaction)
+
+    @property
+    def interaction(self) -> float:
+        return self.parts["interaction"]
+
+    @property
+    def internal_per_atom(self) -> float:
+        return self.internal / float(self.norms.sum())
 
     @property
     def round_off(self) -> float:
@@ -71,7 +85,7 @@ class Pass(NamedTuple):
     """What one pass over the cells tells of any u."""
 
     parts: dict[str, float]
-    masses: np.ndarray  # these three: for each norm
+    norms: np.ndarray  # these three: for each species
     work: np.ndarray  # E′(u)[u]
     metric_norms: np.ndarray
     derivative: np.ndarray
@@ -95,7 +109,7 @@ def kernels(space: Space, functional: Functional, file: str, exactness: int) -> 
         DIM=dim,
         NS=functional.species,
         NR=1 + functional.is_complex,
-        NN=len(functional.masses),
+        NN=len(functional.constraints.groups),
         NF=len(functional.gas.fields),
         NP=len(functional.parts),
         NT=len(path_rule(functional)[0]),
@@ -106,6 +120,7 @@ def kernels(space: Space, functional: Functional, file: str, exactness: int) -> 
         NQ=len(rule(dim, exactness)[1]),
         NX=space.mesh.maps.shape[1],
         AT_POINTS=int(functional.needs_gradients_at_points),
+        TENSOR=int(not functional.inverse_mass.is_scalar),
         WEIGHTED=int(functional.symmetry.axial),
     )
 
@@ -143,7 +158,7 @@ class Energy:
         self.space, self.functional, self.fields = space, functional, fields
         self._exactness = exactness(space.degree, quick)
         self.kernels = kernels(space, functional, "cells.c", self._exactness)
-        self.masses = np.array(functional.masses)
+        self.constraints = functional.constraints
         self.potentials = fields[: functional.species]
         floors = [self._lowest(V) for V in self.potentials]
         self.lowest = np.column_stack(floors)
@@ -207,28 +222,32 @@ class Energy:
         self.kernels.call("prepare", cells, sampling, self.field_values, space.mesh.maps)
         return cells
 
-    def by_norm(self, values: np.ndarray) -> np.ndarray:
-        """Sums over each norm's species or real components, which are the first axis."""
-        return values.reshape(len(self.masses), -1, *values.shape[1:]).sum(axis=1)
-
-    def by_species(self, of_norms: np.ndarray) -> np.ndarray:
-        return np.repeat(of_norms, self.functional.species // len(self.masses))
-
-    def by_column(self, of_norms: np.ndarray) -> np.ndarray:
+    def by_column(self, of_species: np.ndarray) -> np.ndarray:
         """A factor for arrays of nodal values."""
-        if len(of_norms) == 1:  # NumPy is slow to broadcast short rows
-            return of_norms[0]
-        return np.repeat(of_norms, self.space.components // len(self.masses))
+        if len(of_species) == 1:  # NumPy is slow to broadcast short rows
+            return of_species[0]
+        return np.repeat(of_species, self.space.components // len(of_species))
 
     def dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """A functional applied to a function, for each norm."""
-        if len(self.masses) == 1:
+        """A functional applied to a function, for each species."""
+        if (species := self.functional.species) == 1:
             return np.array([self.space.dot(a, b)])
-        return self.by_norm(self.space.column_dots(a, b))
+        return self.space.column_dots(a, b).reshape(species, -1).sum(axis=1)
+
+    def along(self, iterate: Iterate, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Factors on u's columns that change the constraints as much as the products a·b say."""
+        return self.by_column(self.constraints.along(iterate.norms, self.dots(a, b)))
 
     def tangent(self, iterate: Iterate, v: np.ndarray) -> np.ndarray:
-        """The part of v that changes no mass to first order."""
-        return v - self.by_column(self.dots(iterate.mass, v) / iterate.masses) * iterate.u
+        """The part of v that keeps the constraints to first order."""
+        return v - self.along(iterate, iterate.mass, v) * iterate.u
+
+    def hessian(self, u: np.ndarray, eigenvalues: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """The functional E″(u)[v, ·] − λ(v, ·). hessian.py assembles the same."""
+        image = self.space.zeros()
+        self.kernels.call("apply_hessian", self._cells, u, v, eigenvalues, image)
+        self.space.add_up(image)[self.space.boundary] = 0
+        return image
 
     def apply(self, u: np.ndarray) -> Pass:
         space, names = self.space, self.functional.parts
@@ -239,9 +258,9 @@ class Energy:
         for vector in (derivative, mass):
             space.add_up(vector)[space.boundary] = 0
         totals = parallel.summed(space.comm, totals)
-        masses, work, metric_norms = self.by_norm(totals[len(names) :].reshape(-1, 3)).T
+        norms, work, metric_norms = totals[len(names) :].reshape(-1, 3).T
         parts = dict(zip(names, totals.tolist(), strict=False))
-        return Pass(parts, masses, work, metric_norms, derivative, mass, cell_mass)
+        return Pass(parts, norms, work, metric_norms, derivative, mass, cell_mass)
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """For each species, ∫|u|² and ∫r²|u|²."""
@@ -259,20 +278,22 @@ class Energy:
         return load
 
     def at(self, u: np.ndarray) -> Iterate:
-        """The iterate that is u, scaled to the right masses."""
+        """The iterate that is u, scaled to meet the constraints."""
         if (iterate := self.if_finite_at(u)) is None:
             cause = "the energy is not finite: the problem's numbers overflow"
             raise parallel.shared(SolverError(cause))
         return iterate
 
     def if_finite_at(self, u: np.ndarray) -> Iterate | None:
-        found = self.apply(u)
-        if not (np.isfinite(found.masses) & (found.masses > 0)).all():
+        found, constraints = self.apply(u), self.constraints
+        if not (np.isfinite(found.norms).all() and (constraints.groups @ found.norms > 0).all()):
             return None
-        if np.abs(found.masses / self.masses - 1).max() > 1e-13:
-            return self.if_finite_at(u * self.by_column(np.sqrt(self.masses / found.masses)))
-        eigenvalues = found.work / found.masses
-        energy = sum(found.parts.values()) - eigenvalues @ (found.masses - self.masses) / 2
+        if not constraints.are_met(found.norms):
+            factors = constraints.factors(found.norms)
+            is_met = constraints.are_met(factors**2 * found.norms)
+            return self.if_finite_at(u * self.by_column(factors)) if is_met else None
+        eigenvalues = constraints.eigenvalues(found.norms, found.work)
+        energy = sum(found.parts.values()) - constraints.excess(found.norms, eigenvalues)
         if not np.isfinite(energy):
             return None
         residual = found.derivative
@@ -281,24 +302,30 @@ class Energy:
             u,
             float(energy),
             found.parts,
-            found.masses,
+            found.norms,
             eigenvalues,
             found.metric_norms,
             residual,
             found.mass,
             found.cell_mass,
+            abs(sum(found.parts[name] for name in self.functional.inverse_mass.parts)),
         )
 
-    def curvature(self, iterate: Iterate) -> np.ndarray:
-        """E's second derivatives by factors on the masses. It is exact for a quartic."""
-        count = len(self.masses)
+    def level_slopes(self, iterate: Iterate) -> list[np.ndarray]:
+        """For each of the constraints' groups, the functional by which a tangent changes μ."""
         if self.functional.is_linear:
-            return np.zeros((count, count))
-        slopes = [
-            self.apply(iterate.u * self.by_column(np.sqrt(factors))).work / 2 / factors
-            for factors in 1 + _MASS_STEP * np.eye(count)
+            return []
+        u, groups = iterate.u, self.constraints.groups
+        return [
+            self.hessian(u, iterate.eigenvalues, self.by_column(g / (2 * g @ iterate.norms)) * u)
+            for g in groups
         ]
-        return (np.array(slopes) - iterate.eigenvalues * iterate.masses / 2) / _MASS_STEP
+
+    def curvature(self, iterate: Iterate) -> np.ndarray:
+        """E's second derivatives by factors on the groups' norms."""
+        groups = self.constraints.groups
+        rows = [groups @ self.dots(slope, iterate.u) for slope in self.level_slopes(iterate)]
+        return np.multiply(rows or 0 * groups @ groups.T, (groups @ iterate.norms)[:, None] / 2)
 
     def metric_matrices(
         self, u: np.ndarray, shift: np.ndarray, species: int, start: int, end: int
@@ -323,9 +350,9 @@ class Energy:
         return apply, diagonal, linear
 
     def metric_norms(self, iterate: Iterate, shift: np.ndarray) -> np.ndarray:
-        """a_u(u, u) for each norm, with V raised by `shift`."""
+        """a_u(u, u) for each species, with V raised by `shift`."""
         raised = parallel.summed(self.space.comm, np.einsum("ks,ks->s", shift, iterate.cell_mass))
-        return iterate.metric_norms + 2 * self.by_norm(raised)
+        return iterate.metric_norms + 2 * raised
 
     def local_inputs(self, u: np.ndarray, places: np.ndarray, cells: slice) -> np.ndarray:
         """Rows of x, n and the fields, at the same barycentric places in each of some cells."""

@@ -58,7 +58,8 @@ class Forms:
         (v, grad_v), (w, grad_w) = self._jet(self._v), self._jet(self._w)
         for c in range(functional.components):
             j = c * functional.species // functional.components
-            density += functional.diffusions[j] * dot(grad_v[c], grad_w[c])
+            D = ufl.as_matrix(functional.inverse_mass.tensors[j])
+            density += dot(grad_v[c], D * grad_w[c])
             density += 2 * (functional.metric_weights[j] + self._shift[j]) * v[c] * w[c]
         return compiler.compile_form(self._integral(density))
 

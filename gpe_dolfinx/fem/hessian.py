@@ -1,7 +1,4 @@
-"""The energy's second derivative, cell by cell, from the same UFL statement.
-
-A jet is a real component c with a slot: 0 for its value, and 1 + a for its slope along axis a.
-"""
+"""The Hessian as a matrix, from the statement in UFL that `Energy.hessian` applies."""
 
 import itertools
 from collections.abc import Callable
@@ -13,13 +10,12 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..geometry.reference import lagrange
-from ..model.density import Compiled, Density, diff
+from ..model.density import Compiled, Density, Jet, diff
 from ..runtime import parallel
 from .energy import Energy
 from .kernels.tables import rule
 from .space import Space
 
-Jet = tuple[int, int]
 Form = dict[tuple[Jet, Jet], np.ndarray]  # coefficients that broadcast to (cell, point)
 Blocks = dict[tuple[int, int], np.ndarray]  # for pairs of components: (cell, node, node)
 
@@ -118,17 +114,10 @@ def second_derivatives(
 
 @lru_cache(maxsize=4)
 def _second_derivatives(density: Density, local: bool) -> tuple[list[tuple[Jet, Jet]], Compiled]:
-    gas, expression = density.gas, sum(density.local) if local else density.density
-    symbols = {
-        (c, slot): symbol
-        for c, value in enumerate(gas.values)
-        for slot, symbol in enumerate([value, *gas.slopes[c]])
-    }
-    first = {jet: diff(expression, symbol) for jet, symbol in symbols.items()}
-    pairs = list(itertools.combinations_with_replacement(symbols, 2))
-    formula, results = density.compiled(
-        [diff(first[i], symbols[j]) for i, j in pairs], density.inputs
-    )
+    hessian = density.hessian_of(sum(density.local)) if local else density.hessian
+    pairs = list(itertools.combinations_with_replacement(density.jets, 2))
+    entries = [diff(hessian[i], density.direction[j]) for i, j in pairs]
+    formula, results = density.compiled(entries, density.inputs)
     kept = [k for k, n in enumerate(results) if formula.steps[n] != ("number", (), 0.0)]
     return [pairs[k] for k in kept], Compiled(formula, [results[k] for k in kept])
 

@@ -64,6 +64,7 @@ class RieszSolver:
         self.space, user_options = space, parse_options(options) | _options_in_database()
         self.preconditioner = user_options.get("pc_type", multigrid_name())
         self._blocks = [_Block(space, j, user_options) for j in range(species)]
+        self.is_assembled = False
 
     @property
     def iterations(self) -> int:
@@ -85,6 +86,7 @@ class RieszSolver:
         """Take a_u as the operator. With `renew` false the last preconditioner stays in use."""
         for block in self._blocks:
             block.assemble(energy, u, shift, renew)
+        self.is_assembled = True
 
     def solve(self, f: np.ndarray, tolerance: float, hasty: bool = False) -> np.ndarray:
         """w, to the relative `tolerance` in the norm of a_u, for an assembled functional f. If

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..fem.meshes import bounds_of
 from ..fem.space import Space
 from ..model.cloud import fermi_depth
 from ..model.functional import Functional
@@ -59,3 +60,15 @@ def ripple(space: Space, random: np.random.Generator) -> np.ndarray:
     waves = random.normal(size=(6, space.dim)) * 15 / np.ptp(space.bounds, axis=1)
     phases = waves @ space.node_coordinates() + random.uniform(0, 2 * np.pi, (6, 1))
     return 1 + 0.01 * np.exp(1j * phases).sum(axis=0)[:, None]
+
+
+def perturbation(space: Space, u: np.ndarray) -> np.ndarray:
+    """A smooth and seeded change of every component, of no symmetry, where the gas is."""
+    amplitude, x = np.linalg.norm(u, axis=1), space.node_coordinates()
+    inside = x[:, amplitude > 0.1 * parallel.largest(space.comm, amplitude)]
+    sizes = np.ptp(bounds_of(space.comm, inside.T), axis=1) + 1e-3 * np.ptp(space.bounds, axis=1)
+    random = np.random.default_rng(0)
+    waves = random.normal(size=(space.components, 6, space.dim)) * 2 * np.pi / sizes
+    phases = waves @ x + random.uniform(0, 2 * np.pi, (space.components, 6, 1))
+    change = np.ascontiguousarray((np.cos(phases).sum(axis=1) * amplitude).T)
+    return space.update_ghosts(change)

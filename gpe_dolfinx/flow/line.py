@@ -24,18 +24,21 @@ class Trial(NamedTuple):
 
 
 class Line:
-    """The normalised functions u + t·direction, for a direction that is tangent. Collective."""
+    """The functions u + t·direction, retracted onto the constraints. Collective."""
 
     def __init__(self, energy: Energy, start: Iterate, direction: np.ndarray) -> None:
         self._energy, self._start, self._direction = energy, start, direction
-        self._masses = energy.by_norm(energy.moments(direction)[:, 0])
-        self._length = math.sqrt(np.max(self._masses / energy.masses)) or 1.0
+        self._norms = energy.moments(direction)[:, 0]
+        self._products = energy.dots(start.mass, direction)
+        groups = energy.constraints.groups
+        self._length = math.sqrt(np.max(groups @ self._norms / (groups @ start.norms))) or 1.0
         slope = -energy.dots(start.residual, direction).sum() / self._length
         self.start = Trial(0.0, 0.0, 0.0, float(slope), start)
 
     def at(self, step: float) -> Trial:
         energy, start, angle = self._energy, self._start, math.atan(step * self._length)
-        factors = np.sqrt(energy.masses / (start.masses + step**2 * self._masses))
+        norms = start.norms + step * (2 * self._products + step * self._norms)
+        factors = energy.constraints.factors(norms)
         u = step * self._direction
         u += start.u
         u *= energy.by_column(factors)

@@ -69,7 +69,7 @@ def _apart(
     masses = (u**2).sum(axis=1)[space.dofs] * space.whole_volumes[:, None]
     counts, edges = np.histogram(place[space.dofs], 200, (low, high), weights=masses)
     passed = np.append(0, np.cumsum(parallel.summed(space.comm, counts)))
-    shares = np.resize(functional.masses, len(order))[list(order)]
+    shares = functional.constraints.shares[list(order)]
     cuts = np.interp(np.cumsum(shares)[:-1] / shares.sum(), passed / passed[-1], edges)
     width = np.ptp(np.interp([0.1, 0.9], passed / passed[-1], edges)) / 20
     beyond = [

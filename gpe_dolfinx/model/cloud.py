@@ -18,7 +18,7 @@ _WIDTHS_PER_DECADE = 8
 
 def _local_inputs(functional: Functional, x: np.ndarray, total: np.ndarray) -> np.ndarray:
     """At points x, for the total densities `total`, shared as the masses are."""
-    shares = np.resize(functional.masses, functional.species)
+    shares = functional.constraints.shares
     whole = functional.symmetry.embed(x)
     fields = [np.nan_to_num(field.sample(whole)) for field in functional.gas.fields.values()]
     return np.array(

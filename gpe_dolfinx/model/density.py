@@ -9,13 +9,14 @@ import ufl
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..expressions.formula import Formula, FormulaBuilder, Step
-from ..expressions.from_ufl import Translator, scalars
+from ..expressions.from_ufl import Translator, scalars, symbol
 from ..expressions.rewriting import dependencies
 from ..geometry.symmetry import Symmetry
 from .gas import Gas
 from .terms import Term, metric_weight
 
 Terms = Sequence[tuple[str, Term]]  # with the name of the part that each counts towards
+Jet = tuple[int, int]  # a real component, and a slot: 0 for its value, 1 + a for its slope along a
 
 _PROBES = 7  # random points, at which two formulas that differ will show it
 
@@ -60,8 +61,9 @@ class Density:
         self.kinetic, self.potential = densities[:2]
         self.local: list[Any] = []
         self.others: list[Any] = []
-        self.parts = {name: e for (name, _), e in zip(terms[:2], densities, strict=False)}
-        for (name, _), e in zip(terms[2:], densities[2:], strict=True):
+        self.densities = [(name, e) for (name, _), e in zip(terms, densities, strict=True)]
+        self.parts = dict(self.densities[:2])
+        for name, e in self.densities[2:]:
             is_local = not self.uses(e, [*gas.values, *self.slopes], beside=gas.n)
             (self.local if is_local else self.others).append(e)
             self.parts[name] = self.parts.get(name, 0) + (self._switched(e) if is_local else e)
@@ -73,22 +75,48 @@ class Density:
         return [diff(sum(self.local), n) for n in self.gas.n]
 
     @cached_property
+    def jets(self) -> dict[Jet, Any]:
+        rows = (
+            [value, *slopes] for value, slopes in zip(self.gas.values, self.gas.slopes, strict=True)
+        )
+        return {(c, slot): s for c, row in enumerate(rows) for slot, s in enumerate(row)}
+
+    @cached_property
+    def derivative(self) -> dict[Jet, Any]:
+        """E′(u): the factor of each jet of the test function."""
+        return {jet: diff(self.density, s) for jet, s in self.jets.items()}
+
+    @cached_property
+    def direction(self) -> dict[Jet, Any]:
+        """The jets of a second function v."""
+        return {jet: symbol() for jet in self.jets}
+
+    @cached_property
+    def hessian(self) -> dict[Jet, Any]:
+        """E″(u)[v, ·], likewise."""
+        return self.hessian_of(self.density)
+
+    def hessian_of(self, expression: Any) -> dict[Jet, Any]:
+        """Of some of the terms. Every Hessian, applied or assembled, is made from this."""
+        slope = sum(diff(expression, self.jets[jet]) * v for jet, v in self.direction.items())
+        return {jet: diff(slope, s) for jet, s in self.jets.items()}
+
+    def within_species(self, expression: Any, species: int, first: int, second: int) -> Any:
+        """A second derivative by two slots of one species, as the mean over its real parts."""
+        parts = range(species * (width := 1 + self.is_complex), (species + 1) * width)
+        return (
+            sum(diff(expression, self.jets[c, first], self.jets[c, second]) for c in parts) / width
+        )
+
+    @cached_property
     def metric_weights(self) -> list[Any]:
-        real_parts = self.gas.values[:: 1 + self.is_complex]
+        rest = self.kinetic + sum(self.others)
         return [
-            metric_weight(diff(self.potential, n) + diff(self.kinetic, u, u) / 2, self._switched(f))
-            for n, u, f in zip(self.gas.n, real_parts, self.mean_fields, strict=True)
+            metric_weight(
+                diff(self.potential, n), self.within_species(rest, j, 0, 0) / 2, self._switched(f)
+            )
+            for j, (n, f) in enumerate(zip(self.gas.n, self.mean_fields, strict=True))
         ]
-
-    @cached_property
-    def diffusions(self) -> list[Any]:
-        """For each species, the factor of ∇v·∇w in a_u."""
-        return [diff(self.kinetic, s, s) for s, *_ in self.gas.slopes[:: 1 + self.is_complex]]
-
-    @cached_property
-    def diffusion(self) -> np.ndarray:
-        """Their values."""
-        return self.probed(self.diffusions)[:, 0].copy()
 
     @cached_property
     def local_response(self) -> Compiled:

@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.domains import Domain
 from ..geometry.symmetry import Symmetry
+from .constraints import Constraints
 from .density import Compiled, Density, Terms, diff
+from .diffusion import Diffusion
 
 _DENSEST = 1e30
 
@@ -16,7 +19,9 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def tells_conjugates_apart(terms: Terms, symmetry: Symmetry, species: int) -> bool:
-    """Whether the state must be complex."""
+    """Whether the state must be complex, or a term asks for that."""
+    if any(getattr(term, "is_complex", False) for _, term in terms):
+        return True
     density = Density(terms, symmetry, species, is_complex=True)
     imaginary = [*density.gas.values[1::2], *(s for row in density.gas.slopes[1::2] for s in row)]
     rest = [sum(density.others)]
@@ -24,10 +29,11 @@ def tells_conjugates_apart(terms: Terms, symmetry: Symmetry, species: int) -> bo
 
 
 class Functional(Density):
-    """E with its constraints, on a domain with these `bounds`.
+    """E with its constraints, on a domain.
 
     Attributes:
-        masses: The norms that are held: one for each species, or one for all.
+        constraints: What is held, such as a norm for each species.
+        inverse_mass: The metric's gradient part.
     """
 
     def __init__(
@@ -36,11 +42,18 @@ class Functional(Density):
         symmetry: Symmetry,
         species: int,
         is_complex: bool,
-        masses: tuple[float, ...],
-        bounds: np.ndarray,
+        constraints: Constraints,
+        domain: Domain,
     ) -> None:
         super().__init__(terms, symmetry, species, is_complex)
-        self.masses, self.bounds = masses, bounds
+        self.constraints, self.bounds = constraints, domain.bounds
+        self._has_convex_domain = domain.is_convex
+        self.inverse_mass = Diffusion(self, self.bounds)
+
+    @property
+    def diffusion(self) -> np.ndarray:
+        """For each species, the least factor of ∇v·∇w in a_u."""
+        return self.inverse_mass.least
 
     @cached_property
     def needs_gradients_at_points(self) -> bool:
@@ -78,13 +91,20 @@ class Functional(Density):
 
     @cached_property
     def coupling(self) -> np.ndarray | None:
-        """The matrix C, if u is real and the `others` are Σ C_jk u_j u_k."""
+        """The matrix C, if u is real and the `others` are Σ C_jk u_j u_k, and kinetic energies."""
         if self.is_complex:
             return None
         rest, u = sum(self.others), self.gas.values
         entries = self.probed([diff(rest, a, b) / 2 for a in u for b in u])[:, 0]
         products = (a * b for a in u for b in u)
         form = sum(c * product for c, product in zip(entries.tolist(), products, strict=True))
+        if any(self.uses(e, self.slopes) for e in self.others):
+            slots = [jet for jet in self.jets if jet[1]]
+            pairs = [(self.jets[i], self.jets[j]) for i in slots for j in slots if i[0] == j[0]]
+            factors = [diff(rest, a, b) for a, b in pairs]
+            if self.uses(sum(factor**2 for factor in factors), [*u, *self.slopes]):
+                return None
+            form += sum(c * a * b / 2 for c, (a, b) in zip(factors, pairs, strict=True))
         return entries.reshape(len(u), len(u)) if _agree(*self.probed([rest, form])) else None
 
     @cached_property
@@ -97,7 +117,7 @@ class Functional(Density):
             return False
         exchanges = (self.coupling != np.diag(np.diag(self.coupling))).any()
         return self.has_convex_density and (
-            not exchanges or (self.species, len(self.masses)) == (2, 1)
+            not exchanges or (self.species, len(self.constraints.groups)) == (2, 1)
         )
 
     @cached_property
@@ -111,10 +131,17 @@ class Functional(Density):
         return bool((self._curvatures(sum(self.local))[0] >= 0).all())
 
     @cached_property
-    def is_harmonic(self) -> bool:
-        """Whether this is one repulsive species in a V that is a convex quadratic, and no more."""
+    def has_one_well(self) -> bool:
+        """Whether this is one repulsive species in a convex domain and a V that is a convex
+        quadratic, and no more."""
         V, *more = self.gas.fields.values()
-        if more or self.others or V.polynomial_degree > 2 or not self.is_convex:
+        if (
+            more
+            or self.others
+            or not self._has_convex_domain
+            or V.polynomial_degree > 2
+            or not self.is_convex
+        ):
             return False
         a = np.eye(V.dim)[:, :, None] + 0 * np.eye(V.dim)[:, None]
         b = a.transpose(0, 2, 1)
@@ -152,7 +179,7 @@ class Functional(Density):
         """For each species at unit density and at rest, from x: its energy beyond V and F, and the
         velocity at which that energy is least."""
         gas, rest, results = self.gas, self.kinetic + sum(self.others), []
-        for j, diffusion in enumerate(self.diffusions):
+        for j, diffusion in enumerate(self.diffusion.tolist()):
             first = j * (1 + self.is_complex)
             fixed = dict.fromkeys([*gas.values, *self.slopes, *gas.fields], 0.0)
             pulls = [-diff(rest, s) for s in gas.slopes[first + 1]] if self.is_complex else []

@@ -1,7 +1,7 @@
 """The problem: a domain, and the energy to minimise on it. terms.py states that energy."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +16,7 @@ from ..geometry.user_mesh import UserMesh
 from ..runtime.errors import InputError, as_list, brief, check_names, finite_number, whole_number
 from . import terms as standard
 from .components import Component, checked_components, interaction_matrix, resolve_species
+from .constraints import Constraints, each_norm, total_norm
 from .functional import Functional, tells_conjugates_apart
 from .interaction import as_interaction
 from .potentials import as_potential
@@ -101,10 +102,15 @@ class Problem:
             terms, count = self._terms(), len(self.species)
             if is_complex is None:
                 is_complex = bool(terms[3:]) and tells_conjugates_apart(terms, symmetry, count)
-            masses = (1.0,) if self.rabi else tuple(s.share for s in self.species)
-            bounds = self.domain.bounds
-            self._functionals[key] = Functional(terms, symmetry, count, is_complex, masses, bounds)
+            self._functionals[key] = Functional(
+                terms, symmetry, count, is_complex, self._constraints(), self.domain
+            )
         return self._functionals[key]
+
+    def _constraints(self) -> Constraints:
+        if self.rabi:
+            return total_norm(len(self.species))
+        return each_norm([s.share for s in self.species])
 
     def _terms(self) -> list[tuple[str, standard.Term]]:
         terms = [
@@ -151,6 +157,7 @@ def _check(functional: Functional, domain: Domain) -> None:
             "a term must be a function of n and x, or else a polynomial of degree 4 or less in "
             "x, u and grad"
         )
+    functional.inverse_mass.check_positive()
     if isinstance(domain, FreeSpace):
         if any(field.grids for field in gas.fields.values()):
             raise InputError("a grid cannot cover free space; give a domain that it covers")
@@ -160,6 +167,7 @@ def _check(functional: Functional, domain: Domain) -> None:
 
 def _checked_terms(terms: Any) -> dict[str, standard.Term]:
     def guarded(name: str, term: standard.Term) -> standard.Term:
+        @wraps(term)
         def density(gas: Any) -> Any:
             try:
                 return term(gas)

@@ -56,9 +56,9 @@ def exchange(rabi: float) -> Term:
     return lambda gas: -gas.number(rabi) * dot(*gas.u)
 
 
-def metric_weight(linear: Any, mean_field: Any) -> Any:
-    """The w of a_u(v, v) = ∫ |∇v|²/m + 2w v², equation (6), which has w = V + β|u|².
+def metric_weight(potential: Any, others: Any, mean_field: Any) -> Any:
+    """The w of a_u(v, v) = ∫ ∇v·D∇v + 2w v², equation (6), which has w = V + β|u|².
 
-    Attraction is left out, so that a_u stays coercive.
+    Attraction is left out, so that a_u stays coercive. diffusion.py has D, which is 1 there.
     """
-    return linear + ufl.max_value(mean_field, 0)
+    return potential + ufl.max_value(others, 0) + ufl.max_value(mean_field, 0)

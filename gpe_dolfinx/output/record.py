@@ -51,6 +51,7 @@ class Record(TypedDict):
     versions: dict[str, str]
     seconds: NotRequired[float]
     timings: NotRequired[dict[str, float]]
+    checks: NotRequired[dict[str, bool]]
     dimension: NotRequired[int]
     unique: NotRequired[bool]
     metastable: NotRequired[bool]

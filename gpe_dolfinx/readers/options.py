@@ -16,7 +16,6 @@ OPTION_NAMES = (
     *("refinement", "petsc", "seed", "starts", "symmetry"),
 )
 CHOICES = {
-    "method": ("accelerated", "paper"),
     "indicator": ("batched", "submesh"),
     "refinement": ("adaptive", "uniform"),
     "symmetry": ("auto", "none", "axial"),
@@ -27,6 +26,8 @@ def checked_option(name: str, value: Any) -> Any:
     if name in CHOICES:
         check_names(name, [value], CHOICES[name])
         return value
+    if name == "method":  # solver/methods.py lists them
+        return str(value).strip().lower()
     if name == "petsc":
         if not isinstance(value, str):
             raise InputError(f"petsc must be text such as '-pc_type gamg', not {brief(value)}")

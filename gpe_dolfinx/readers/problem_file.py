@@ -68,7 +68,7 @@ class ProblemFile:
         for name, value in options.items():
             if name in CHOICES and isinstance(value, str):
                 options[name] = value.strip().lower()
-            elif name != "petsc":
+            elif name not in ("petsc", "method"):
                 options[name] = _numbers(value, {})
         return options
 

@@ -29,7 +29,7 @@ class Clock:
     def __init__(self, started: float | None = None) -> None:
         self._created = perf_counter()
         self._started = self._created if started is None else started
-        self._deadline = math.inf
+        self._deadline = self._halfway = math.inf
         self._reserve = self._compiling_seconds = 0.0
         self.phases: dict[str, float] = defaultdict(float)
         self.interrupted = self.has_result = False
@@ -48,13 +48,24 @@ class Clock:
     def limit(self, seconds: float | None) -> None:
         if seconds is not None:  # with a margin for the process to end
             self._deadline = self._started + seconds - min(0.3 + 0.03 * seconds, 30)
+            self._halfway = min(self._started + seconds / 2, self._deadline)
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - perf_counter()
+
+    @property
+    def is_half_over(self) -> bool:
+        return perf_counter() > self._halfway
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        start = perf_counter()
+        """Its time does not count towards a phase around it."""
+        start, others = perf_counter(), sum(self.phases.values())
         with self._doing(name):
             yield
-        self.phases[name] += perf_counter() - start
+        inner = sum(self.phases.values()) - others
+        self.phases[name] += perf_counter() - start - inner
 
     @contextmanager
     def _doing(self, name: str) -> Iterator[None]:
@@ -94,9 +105,9 @@ class Clock:
     def is_overdue(self) -> bool:
         return self.interrupted or perf_counter() > self._deadline
 
-    def stop_reason(self, comm: MPI.Comm, next_task: float = 0.0) -> str | None:
-        """Why a task of this many seconds must not begin, if so. Collective."""
-        late = perf_counter() + next_task + self._reserve > self._deadline
+    def stop_reason(self, comm: MPI.Comm) -> str | None:
+        """Why no more work must begin, if so. Collective."""
+        late = self.seconds_left < self._reserve and self.is_half_over
         interrupted, out_of_time = parallel.summed(comm, [int(self.interrupted), int(late)])
         return "interrupted" if interrupted else "time" if out_of_time else None
 

@@ -3,45 +3,42 @@
 from collections.abc import Callable
 
 from ..adapt.grading import Grading
+from .goal import Arrival, Goal, Level
 from .history import History
-from .level import Level, solve_level
 from .plan import plan_refinement
 from .starts import Start, in_a_wider_box
-from .stopping import obstacle, stop_reason
+from .stopping import affordable, stop_reason
 from .task import Task
 
 
 def adaptive_flow(
-    task: Task,
-    start: Start,
-    after_level: Callable[[Level, History], str | None],
-    solve_level: Callable[..., Level] = solve_level,
+    task: Task, goal: Goal, start: Start, after_level: Callable[[Level, History], str | None]
 ) -> tuple[Level, History, str]:
     """Returns the last level, all levels' entries, and why the loop ended.
 
-    `after_level` may end it, by returning a reason. Another `solve_level` adapts the mesh to
-    another error than E's. The line numbers are the paper's.
+    `after_level` may end it, by returning a reason. The line numbers are the paper's.
     """
     clock, began, grading, widenings = task.clock, task.clock.working_seconds, Grading(), 0
-    space, u, history, energies = start.first_iterate(task)  # lines 1 and 2
+    arrival = start.arrival(task)  # lines 1 and 2
     del start  # or its mesh would stay in memory
     while True:  # line 3
-        level = solve_level(task, space, u, history, energies)  # lines 4 to 10
-        history.append(level.entry)
+        level, entry = goal.solve(task, arrival)  # lines 4 to 10
+        history = [*arrival.history, entry]
         reason = after_level(level, history)
         if wider := None if reason else in_a_wider_box(task, level, widenings):
-            (space, u, history, energies), widenings = wider.first_iterate(task), widenings + 1
+            arrival, widenings = wider.arrival(task), widenings + 1
             continue
         if reason := stop_reason(task.settings, level, history) or reason:  # lines 11, 15 and 16
             return level, history, reason
 
         with clock.phase("marking"):  # line 12: Algorithm 1
             plan = plan_refinement(task, level, grading)
-        if reason := obstacle(level.space, plan, clock, clock.working_seconds - began):
+            plan, reason = affordable(plan, level, clock, clock.working_seconds - began)
+        if reason:
             return level, history, reason
 
-        began, space, u = clock.working_seconds, level.space, level.iterate.u
+        began = clock.working_seconds
+        arrival = Arrival(level.space, level.iterate.u, history, carried=level.carried)
         del level
         with clock.phase("refinement"):  # lines 13 and 14
-            space, u = plan.carry_out(space, u)
-            energies = None
+            arrival = plan.carry_out(arrival)

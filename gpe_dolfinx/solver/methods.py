@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..convergence.paper import PaperRule
+from ..convergence.policy import AcceleratedRule, Rule
 from ..fem.space import Space
 from ..flow import guesses
 from ..flow.accelerated import AcceleratedFlow
@@ -17,7 +19,8 @@ from ..model.functional import Functional
 @dataclass(frozen=True)
 class Method:
     """Attributes:
-    flow: Its steps, its indicators, and its rules for leaving a mesh and for stopping.
+    flow: Its steps and its indicators.
+    rule: When it leaves a mesh, and how it is verified.
     defaults: Its options, from the mesh's dimension and the degree if that is given.
     fits_meshes: Whether it may stretch the first mesh, take over an earlier state's, and refine
         several times at once: towards a singularity, and to land on the tolerance.
@@ -25,6 +28,7 @@ class Method:
 
     guess: Callable[[Functional, Space], np.ndarray]
     flow: type[Flow]
+    rule: type[Rule]
     defaults: Callable[[int, int | None], dict[str, Any]]
     symmetry: str
     fits_meshes: bool
@@ -47,8 +51,8 @@ def _accelerated_defaults(dim: int, degree: int | None) -> dict[str, Any]:
 
 
 METHODS = {
-    "paper": Method(guesses.constant, PaperFlow, _paper_defaults, "none", False),
+    "paper": Method(guesses.constant, PaperFlow, PaperRule, _paper_defaults, "none", False),
     "accelerated": Method(
-        guesses.thomas_fermi, AcceleratedFlow, _accelerated_defaults, "auto", True
+        guesses.thomas_fermi, AcceleratedFlow, AcceleratedRule, _accelerated_defaults, "auto", True
     ),
 }

@@ -5,14 +5,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from ..convergence.policy import is_beaten
 from ..fem.meshes import copy_on_each_rank
 from ..output.record import Record, StartRecord
 from ..output.snapshot import Snapshot
 from ..runtime import parallel
 from ..runtime.progress import log_on_root
+from .goal import Level
 from .history import History
-from .level import Level
 from .loop import adaptive_flow
+from .minimum import Minimum
 from .record import make_state
 from .starts import Start, continuing
 from .state import State
@@ -66,7 +68,7 @@ class Multistart:
                 if (
                     self.leader is None
                     or self._lowest == math.inf
-                    or (reason != "collapse" and _beats(state, self.leader))
+                    or (reason != "collapse" and state.energy < self.leader.energy)
                 ):
                     self.leader = state
                 if reason in _STOPS:
@@ -95,7 +97,7 @@ class Multistart:
         lowest: float,
         after_level: AfterLevel,
     ) -> Finish:
-        task, label = replace(self._task, to_beat=lowest), f"{number + 1} of {len(starts)}"
+        task, label = self._task, f"{number + 1} of {len(starts)}"
         is_alone = start.mesh.comm.size < task.problem.comm.size
         others = ", while other ranks follow others" * is_alone
         log_on_root(task.problem.comm, f"start {label}{others}")
@@ -105,13 +107,13 @@ class Multistart:
             entry = history[-1]
             if reason := after_level(level, history, not (self.ranked or is_alone)):
                 return reason
-            if level.converged or level.collapsed:
+            if level.verdict:
                 return None
-            if task.is_beaten(entry.energy, entry.error_estimate):
+            if is_beaten(entry.energy, entry.error_estimate, lowest):
                 return "beaten"
             return "large" if is_alone and entry.dofs > _SMALL_MESH else None
 
-        level, history, reason = adaptive_flow(task, start, verdict)
+        level, history, reason = adaptive_flow(task, Minimum(lowest), start, verdict)
         return Finish(make_state(task, level, history), reason)
 
     def _shared_out(self, starts: list[Start], first: int, after_level: AfterLevel) -> list[Finish]:
@@ -141,12 +143,6 @@ class Multistart:
             if reason in _STOPS:
                 break
         return finishes
-
-
-def _beats(state: State, leader: State) -> bool:
-    """A tie goes to the earlier start, so that a gas that can drift stays in the middle."""
-    margin = leader.error_estimate - 0.5 * min(state.error_estimate, leader.error_estimate)
-    return state.energy < leader.energy - margin
 
 
 def start_record(record: Record, reason: str) -> StartRecord:

@@ -13,8 +13,8 @@ from ..model.units import in_laboratory_units, reduction_warning
 from ..output.record import FORMAT, UNFINISHED, ComponentRecord, Record
 from ..runtime import parallel
 from ..runtime.environment import versions
+from .goal import Level
 from .history import History
-from .level import Level
 from .settings import data_tolerance
 from .state import State
 from .task import Task
@@ -26,10 +26,8 @@ def make_state(task: Task, level: Level, history: History) -> State:
     with task.clock.phase("observables"):
         record = _record(task, level, history)
     if not task.functional.is_complex:  # its sign is free, and users expect a positive one
-        sums = parallel.summed(
-            level.space.comm, level.iterate.mass[: level.space.owned].sum(axis=0)
-        )
-        u = u * energy.by_column(np.where(energy.by_norm(sums) < 0, -1, 1))
+        sums, groups = energy.dots(level.iterate.mass, np.ones_like(u)), energy.constraints.groups
+        u = u * energy.by_column(np.where(groups @ sums @ groups < 0, -1, 1))
     return State(level.space, u, record, task.identity)
 
 
@@ -52,12 +50,13 @@ def _record(task: Task, level: Level, history: History) -> Record:
         unique=task.functional.is_convex
         and problem.domain.connected
         and not (problem.nodes.odd or problem.nodes.winding),
-        metastable=is_metastable(level.energy, iterate) and not level.collapsed,
+        metastable=is_metastable(level.energy, iterate) and level.verdict != "collapse",
         symmetry=task.symmetry.names,
         dofs=space.unknowns,
         degree=space.degree,
         ranks=space.comm.size,
-        preconditioner=level.preconditioner,
+        checks=level.checks,
+        **level.facts,  # type: ignore[typeddict-item]
         warnings=_warnings(task, level),
         levels=[asdict(entry) for entry in history],
         problem=describe(problem),
@@ -86,7 +85,7 @@ def _record(task: Task, level: Level, history: History) -> Record:
 
 
 def _components(task: Task, level: Level, moments: np.ndarray) -> list[ComponentRecord]:
-    levels = level.energy.by_species(level.iterate.eigenvalues / 2)
+    levels = level.iterate.levels
     parts = np.hsplit(level.iterate.u, len(levels))
     return [
         ComponentRecord(
@@ -101,8 +100,8 @@ def _components(task: Task, level: Level, moments: np.ndarray) -> list[Component
 
 def _warnings(task: Task, level: Level) -> list[str]:
     problem, iterate, tol = task.problem, level.iterate, task.settings.tol
-    warnings = list(problem.domain.warnings)
-    if not (task.is_in_free_space or level.collapsed):
+    warnings = [*problem.domain.warnings, *level.warnings]
+    if not (task.is_in_free_space or level.verdict == "collapse"):
         wall, noticeable = (
             Wall(task.functional, level.space),
             max(level.target, 10 * level.estimate.total),
@@ -113,12 +112,7 @@ def _warnings(task: Task, level: Level) -> list[str]:
             f"the tolerance is {tol:.0e}, which is about what the potential's samples can support; "
             "--tol asks for another"
         )
-    if level.ignored_options:
-        warnings.append(
-            f"PETSc made no use of -{', -'.join(level.ignored_options)} on the last mesh; check "
-            "the spelling, and -ksp_view for the prefixes that the solver's parts expect"
-        )
     if problem.units:
-        heights = level.energy.by_species(iterate.eigenvalues / 2) - level.energy.lowest
+        heights = iterate.levels - level.energy.lowest
         warnings += reduction_warning(problem.units, parallel.largest(level.space.comm, heights))
     return warnings

@@ -42,7 +42,8 @@ def resolve_settings(
     given = {
         name: checked_option(name, value) for name, value in options.items() if value is not None
     }
-    method = METHODS[given.setdefault("method", "accelerated")]
+    check_names("method", [given.setdefault("method", "accelerated")], METHODS)
+    method = METHODS[given["method"]]
     wish = given.setdefault("symmetry", method.symmetry)
     symmetry = symmetry or choose_symmetry(problem, wish)
     dim = len(symmetry.axes)

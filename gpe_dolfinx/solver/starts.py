@@ -21,9 +21,9 @@ from ..runtime import parallel
 from ..runtime.errors import InputError
 from ..runtime.progress import log_on_root
 from .first_meshes import as_fine_as, fitted_mesh, mesh_of_box, with_features
+from .goal import Arrival, Level
 from .history import History, LevelEntry
 from .initial import as_guess
-from .level import Level
 from .state import State
 from .task import Task
 
@@ -35,29 +35,28 @@ _MOST_WIDENINGS = 7
 @dataclass
 class Start:
     """Attributes:
-    start: A guess, or values of the shape (cell, node, component).
+    guess: A function of the space, or values of the shape (cell, node, component).
     history: Its last entry is for this mesh.
     fits: Whether the mesh is first refined where the guess is narrow.
     is_seeded: Whether the guess is one of ours, which any set of ranks can make.
     """
 
     mesh: Mesh
-    start: Guess | np.ndarray
+    guess: Guess | np.ndarray
     history: History = field(default_factory=list)
     fits: bool = False
     is_seeded: bool = False
 
-    def first_iterate(self, task: Task) -> tuple[Space, np.ndarray, History, list[float] | None]:
-        """With the earlier levels, and the energies so far on this mesh."""
+    def arrival(self, task: Task) -> Arrival:
         with task.clock.phase("space"):
             space = Space(self.mesh, task.settings.degree, task.functional.components)
-            if not isinstance(self.start, np.ndarray):
-                return *self._guessed(task, space, self.start), [], None
-            u = space.from_cell_values(self.start)
+            if not isinstance(self.guess, np.ndarray):
+                return Arrival(*self._guessed(task, space, self.guess), [])
+            u = space.from_cell_values(self.guess)
             if not self.history:
-                return space, u, [], None
+                return Arrival(space, u, [])
             *before, last = self.history
-            return space, u, before, [last.initial_energy, *last.energies]
+            return Arrival(space, u, before, [last.initial_energy, *last.energies])
 
     def _guessed(self, task: Task, space: Space, guess: Guess) -> tuple[Space, np.ndarray]:
         for fitting in itertools.count():

@@ -1,32 +1,31 @@
-"""When the adaptive loop ends, and why."""
+"""When the adaptive loop ends short of its goal, and why."""
 
 from ..adapt.grading import too_small
-from ..fem.space import Space
+from ..convergence.numbers import POLICY
 from ..runtime import parallel
 from ..runtime.clock import Clock
+from .goal import Level
 from .history import History
-from .level import Level
-from .plan import Plan
+from .plan import Plan, plan_for_growth
 from .settings import Settings
 
-_PATIENCE = 10  # levels without progress
+_RESERVE = 0.5  # of a level's forecast time, kept back for its estimate and for saving it
+_LEAST_GROWTH = 1.1  # of the cells, in a step that is cut down to the time left
 
 
 def stop_reason(settings: Settings, level: Level, history: History) -> str | None:
     """Why the run ends with this level, if it does."""
-    estimate = level.estimate
-    if level.converged:
-        return "tolerance"
-    if level.collapsed:
-        return "collapse"
-    if estimate.reducible < 0.1 * estimate.domain > 0.1 * level.target:  # a curved wall's map
+    estimate, minor = level.estimate, POLICY.minor
+    if level.verdict:
+        return level.verdict
+    if estimate.reducible < minor * estimate.domain > minor * level.target:  # the walls' error
         return "stagnation"
     if estimate.total > level.target and estimate.reducible < estimate.round_off:
-        return "round-off" if estimate.iteration < 100 * estimate.round_off else "stagnation"
+        return "round-off" if minor**2 * estimate.iteration < estimate.round_off else "stagnation"
     if history[-1].dofs > settings.max_dofs:
         return "unknowns"
-    if len(history) > _PATIENCE:
-        recent = history[-_PATIENCE - 1 :]
+    if len(history) > POLICY.patience:
+        recent = history[-POLICY.patience - 1 :]
         before, *since = (entry.error_estimate for entry in recent)
         moved = abs(recent[0].energy - recent[-1].energy) > max(level.target, estimate.round_off)
         if min(since) > max(0.99 * before, level.target) and not moved:
@@ -34,10 +33,17 @@ def stop_reason(settings: Settings, level: Level, history: History) -> str | Non
     return None
 
 
-def obstacle(space: Space, plan: Plan, clock: Clock, last_seconds: float) -> str | None:
-    """Why the next level must not begin, if so."""
-    comm, growth = space.comm, plan.growth(space)
+def affordable(
+    plan: Plan, level: Level, clock: Clock, last_seconds: float
+) -> tuple[Plan, str | None]:
+    """The plan, cut down if time is short; and why the next level must not begin, if so."""
+    space, comm = level.space, level.space.comm
     if parallel.anywhere(comm, too_small(space.corners[plan.marked])):
-        return "round-off"
-    clock.reserve(0.5 * growth * last_seconds)
-    return clock.stop_reason(comm, next_task=growth * last_seconds)
+        return plan, "round-off"
+    most = parallel.smallest(comm, clock.seconds_left / (1 + _RESERVE) / last_seconds)
+    if plan.growth(space) > most:
+        if most < _LEAST_GROWTH and parallel.anywhere(comm, clock.is_half_over):
+            return plan, clock.stop_reason(comm) or "time"
+        plan = plan_for_growth(level, max(most, _LEAST_GROWTH))
+    clock.reserve(_RESERVE * min(plan.growth(space), most) * last_seconds)
+    return plan, clock.stop_reason(comm)

@@ -1,6 +1,5 @@
 """A problem together with the way in which it is to be solved."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,8 +14,6 @@ from ..runtime.clock import Clock
 from .methods import METHODS, Method
 from .settings import Settings
 
-_DOUBT = 4  # estimates by which a start must trail to have lost
-
 
 @dataclass(frozen=True)
 class Task:
@@ -25,7 +22,6 @@ class Task:
     symmetry: Symmetry
     clock: Clock
     identity: dict[str, Any]
-    to_beat: float = math.inf  # the lowest energy that another start has reached
 
     @property
     def method(self) -> Method:
@@ -38,9 +34,6 @@ class Task:
     @property
     def is_in_free_space(self) -> bool:
         return isinstance(self.problem.domain, FreeSpace)
-
-    def is_beaten(self, energy: float, error_estimate: float) -> bool:
-        return energy - _DOUBT * error_estimate > self.to_beat
 
     @cached_property
     def fields(self) -> list[Potential]:

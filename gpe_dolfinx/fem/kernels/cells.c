@@ -80,7 +80,7 @@ SHARED void respond_on(const Cells *m, const Batch *b, const double (*u)[NC], Sa
     gather(m, b, u, c, nodal);
     sample(m->model->tables, &b->simplex, nodal, sampled + c);
   }
-  respond(m->model, &b->simplex, m->fields[b->cell[0] / LANES], sampled, response, parts, metric);
+  respond(m->model, &b->simplex, m->fields[b->cell[0] / LANES], sampled, NULL, response, parts, metric);
 }
 
 /* One pass gives E'(u) and (u, .) as vectors; each species' mass in each cell; and in `totals`
@@ -100,7 +100,7 @@ void evaluate(const Cells *m, const double (*u)[NC], double *totals, double (*de
       const Sampled *v = sampled + c;
       lanes *own = terms + NP + 3 * (c / NR);
       FOR(q, NQ) weighted[q] = s->weight[q] * v->value[q], stiff.value[q] = metric[c / NR][q] * v->value[q];
-      diffuse(s, m->model->diffusion[c / NR], v, &stiff);
+      diffuse(m->model, s, c / NR, v, &stiff);
       own[0] += dot(NQ, weighted, v->value);
       own[1] += pair(s, response + c, v);
       own[2] += pair(s, &stiff, v);
@@ -113,6 +113,28 @@ void evaluate(const Cells *m, const double (*u)[NC], double *totals, double (*de
     FOR(k, NP + 3 * NS) add(sums + k, &b, terms[k]);
   }
   finish(NP + 3 * NS, sums, totals);
+}
+
+/* Add E''(u) v - level (v, .) to `out`, with a level for each species. */
+void apply_hessian(const Cells *m, const double (*u)[NC], const double (*v)[NC],
+                   const double *level, double (*out)[NC]) {
+  const Tables *t = m->model->tables;
+  for (int64_t first = 0; first < m->count; first += LANES) {
+    Batch b;
+    Sampled at[NC], along[NC], response[NC];
+    lanes nodal[NU], parts[NP], metric[NS][NQ];
+    load(m, first, &b);
+    FOR(c, NC) {
+      gather(m, &b, u, c, nodal), sample(t, &b.simplex, nodal, at + c);
+      gather(m, &b, v, c, nodal), sample(t, &b.simplex, nodal, along + c);
+    }
+    respond(m->model, &b.simplex, m->fields[first / LANES], at, along, response, parts, metric);
+    FOR(c, NC) {
+      FOR(q, NQ) response[c].value[q] -= level[c / NR] * b.simplex.weight[q] * along[c].value[q];
+      test(t, &b.simplex, response + c, nodal);
+      scatter(m, &b, c, nodal, out);
+    }
+  }
 }
 
 /* Each species' integrals of |u|^2 and of |x|^2 |u|^2. */
@@ -167,7 +189,7 @@ void metric(const Cells *m, const double (*u)[NC], const double (*shift)[NS], in
     lanes w[NQ], A[NU][NU];
     load(m, first, &b);
     metric_weight(m, &b, u, shift, species, w);
-    operator_matrix(m->model->tables, &b.simplex, m->model->diffusion[species], w, NU, all, A);
+    operator_matrix(m->model, &b.simplex, species, w, NU, all, A);
     FOR(l, MIN(LANES, end - first)) FOR(i, NU) FOR(j, i + 1)
       out[first - start + l][i][j] = out[first - start + l][j][i] = A[i][j][l];
   }
@@ -180,22 +202,25 @@ void weigh_metric(const Cells *m, const double (*u)[NC], const double (*shift)[N
   const Tables *t = m->model->tables;
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
-    lanes *w = weights[first / LANES], slope[DIM + 1][DIM] = {0}, volume = ZERO;
+    lanes *w = weights[first / LANES], slope[DIM + 1][DIM] = {0}, flux[DIM], G[DIM + 1][DIM + 1] = {0};
     load(m, first, &b);
     metric_weight(m, &b, u, shift, species, w);
-    FOR(q, NQ) volume += m->model->diffusion[species] * b.simplex.weight[q];
     FOR(k, DIM) FOR(a, DIM) slope[0][a] -= slope[k + 1][a] = b.simplex.inverse[k][a];
+    FOR(i, DIM + 1) FOR(q, NQ) {
+      diffused(m->model, &b.simplex, species, q, slope[i], flux);
+      FOR(j, i + 1) G[i][j] += b.simplex.weight[q] * dot(DIM, flux, slope[j]);
+    }
     FOR(i, DIM + 1) FOR(j, i + 1) {
-      lanes entry = volume * dot(DIM, slope[i], slope[j]);
+      lanes entry = G[i][j];
       FOR(q, NQ) entry += t->points[q][i] * t->points[q][j] * w[q];
       FOR(l, b.used) linear[first + l][i][j] = linear[first + l][j][i] = entry[l];
+      FOR(k, DIM) G[i][j] *= k + 1; /* over the reference cell's volume */
     }
-    FOR(k, DIM) volume *= k + 1;
     FOR(i, NU) {
       const double *stiffness = t->stiffness[i][i];
       lanes entry = ZERO;
       FOR(q, NQ) entry += t->basis[i][0][q] * t->basis[i][0][q] * w[q];
-      FOR(k, DIM) FOR(l, k + 1) entry += *stiffness++ * volume * dot(DIM, slope[k + 1], slope[l + 1]);
+      FOR(k, DIM) FOR(l, k + 1) entry += *stiffness++ * G[k + 1][l + 1];
       FOR(l, b.used) diagonal[m->dofs[b.cell[l]][i]] += entry[l];
     }
   }
@@ -212,7 +237,7 @@ void apply_metric(const Cells *m, int64_t species, const lanes (*weights)[NQ], c
     FOR(l, LANES) FOR(i, NU) nodal[i][l] = v[m->dofs[b.cell[l]][i]];
     sample(m->model->tables, &b.simplex, nodal, &sampled);
     FOR(q, NQ) f.value[q] = weights[first / LANES][q] * sampled.value[q];
-    diffuse(&b.simplex, m->model->diffusion[species], &sampled, &f);
+    diffuse(m->model, &b.simplex, species, &sampled, &f);
     test(m->model->tables, &b.simplex, &f, nodal);
     FOR(l, b.used) FOR(i, NU) out[m->dofs[b.cell[l]][i]] += nodal[i][l];
   }

@@ -7,7 +7,8 @@ typedef struct {
   const double (*values)[NU][NC];
   const double (*fields)[NF][NW];
   const double (*shift)[NS];
-  const double (*source)[NU][NC]; /* or NULL */
+  const double (*source)[NU][NC];    /* or NULL */
+  const double (*direction)[NU][NC]; /* a z for which E''(u) z takes the place of E'(u); or NULL */
   const double (*maps)[NX][DIM];
   const uint8_t *curved;
   int64_t count;
@@ -34,7 +35,8 @@ typedef struct {
   int64_t piece_count, member_count, unknowns;
 } Shape;
 
-/* What a local step needs of the whole domain, for each norm. */
+/* What a local step needs of the whole domain: for each species its eigenvalue, and for each norm
+ * the rest. */
 typedef struct {
   const Model *model;
   const double *mass, *eigenvalue;
@@ -44,7 +46,8 @@ typedef struct {
 } Iterate;
 
 typedef struct {
-  lanes corner[DIM + 1][DIM], u[NC][NU], field[NF][NW], shift[NS], source[NC][NU], map[DIM][NX];
+  lanes corner[DIM + 1][DIM], u[NC][NU], field[NF][NW], shift[NS], map[DIM][NX];
+  lanes source[NC][NU], direction[NC][NU];
   int curved;
 } Member;
 
@@ -102,6 +105,7 @@ INLINE void gather(const Shape *shape, const CellData *data, int64_t cell, int o
   FOR(f, NF) FOR(k, NW) m->field[f][k][l] = data->fields[cell][f][shape->field_order[order][k]];
   FOR(j, NS) m->shift[j][l] = data->shift[cell][j];
   if (data->source) FOR(i, NU) FOR(c, NC) m->source[c][i][l] = data->source[cell][nodes[i]][c];
+  if (data->direction) FOR(i, NU) FOR(c, NC) m->direction[c][i][l] = data->direction[cell][nodes[i]][c];
   FOR(i, NX) FOR(a, DIM) m->map[a][i][l] = data->maps[cell][shape->map_order[order][i]][a];
   if (NX) m->curved = (l && m->curved) || data->curved[cell];
 }
@@ -128,28 +132,29 @@ SHARED void restrict_to(const Shape *shape, const Piece *piece, const lanes *nod
 
 /* The piece's share of A, r and b. */
 static void assemble(const Shape *shape, const Piece *piece, const Member *m, const Iterate *it,
-                     int has_source, Work *w) {
+                     const CellData *data, Work *w) {
   const Model *model = it->model;
   const Tables *t = model->tables;
   const Simplex *s = &w->simplex;
   lanes nodal[NU], parts[NP], metric[NS][NQ], source[NQ];
-  Sampled response[NC];
+  Sampled response[NC], *z = data->direction ? w->delta : w->u;
   place(shape, piece, m, model, w);
   FOR(f, NF) sample_field(shape->sampling + piece->kind, m->field[f], w->field[f]);
   FOR(c, NC) {
     restrict_to(shape, piece, m->u[c], nodal);
     sample(t, s, nodal, w->u + c);
+    if (data->direction) restrict_to(shape, piece, m->direction[c], nodal), sample(t, s, nodal, z + c);
   }
-  respond(model, s, w->field, w->u, response, parts, metric);
+  respond(model, s, w->field, w->u, data->direction ? z : NULL, response, parts, metric);
   FOR(j, NS) {
     FOR(q, NQ) metric[j][q] += 2 * m->shift[j] * s->weight[q];
-    operator_matrix(t, s, model->diffusion[j], metric[j], piece->count, piece->nodes, w->A[j]);
+    operator_matrix(model, s, j, metric[j], piece->count, piece->nodes, w->A[j]);
   }
   FOR(c, NC) {
     const int j = c / NR;
     Sampled *f = response + c;
-    FOR(q, NQ) f->value[q] -= it->eigenvalue[NORM(j)] * s->weight[q] * w->u[c].value[q];
-    if (has_source) {
+    FOR(q, NQ) f->value[q] -= it->eigenvalue[j] * s->weight[q] * z[c].value[q];
+    if (data->source) {
       restrict_to(shape, piece, m->source[c], nodal);
       sample_values(t, nodal, source);
       FOR(q, NQ) f->value[q] -= s->weight[q] * source[q];
@@ -158,7 +163,7 @@ static void assemble(const Shape *shape, const Piece *piece, const Member *m, co
     FOR(i, piece->count) w->rhs[j][i][c % NR] = nodal[piece->nodes[i]];
     if (it->metric_norm) {
       FOR(q, NQ) f->value[q] = metric[j][q] * w->u[c].value[q];
-      diffuse(s, model->diffusion[j], w->u + c, f);
+      diffuse(model, s, j, w->u + c, f);
       test(t, s, f, nodal);
     }
     FOR(i, piece->count) w->rhs[j][i][NR + c % NR] = nodal[piece->nodes[i]];
@@ -179,7 +184,7 @@ static lanes change(const Iterate *it, const Work *w, const lanes factor[NN]) {
       FOR(a, DIM) FOR(i, GRADIENTS(s))
         v[c].gradient[a][i] = of_u * w->u[c].gradient[a][i] + of_delta * w->delta[c].gradient[a][i];
     }
-    respond(it->model, s, w->field, v, response, parts, metric);
+    respond(it->model, s, w->field, v, NULL, response, parts, metric);
     FOR(c, NC) sum += it->path[1][k] * factor[NORM(c / NR)] * pair(s, response + c, w->delta + c);
   }
   return sum;
@@ -203,8 +208,8 @@ INLINE lanes decay_of(const Shape *shape, const Iterate *it, const Work *work) {
 }
 
 /* The step's energy decay, and its first-order prediction r A^-1 r / 2. */
-static void step(const Shape *shape, const Member *members, const Iterate *it, int has_source,
-                 Work *work, lanes *matrices, lanes *decay, lanes *predicted) {
+static void step(const Shape *shape, const Member *members, const Iterate *it,
+                 const CellData *data, Work *work, lanes *matrices, lanes *decay, lanes *predicted) {
   const int n = shape->unknowns;
   lanes(*A)[n * n + 1] = (void *)matrices, rhs[NS][n + 1][SIDES], x[n + 1][NR];
   Products p[NN] = {0};
@@ -215,7 +220,7 @@ static void step(const Shape *shape, const Member *members, const Iterate *it, i
   FOR(k, shape->piece_count) {
     const Piece *piece = shape->pieces + k;
     Work *w = work + k;
-    assemble(shape, piece, members + piece->member, it, has_source, w);
+    assemble(shape, piece, members + piece->member, it, data, w);
     FOR(j, NS) {
       eliminate(piece->count, piece->count - NI, NU, *w->A[j], w->rhs[j], p + NORM(j));
       FOR(i, piece->count - NI) {
@@ -265,7 +270,7 @@ int patch_steps(const Shape *shape, const CellData data[2], const Iterate *it, i
       const int64_t row = MIN(first + l, count - 1) * width;
       FOR(m, width) gather(shape, data, cells[row + m], orders[row + m], l, members + m);
     }
-    step(shape, members, it, data->source != NULL, work, A, &decay, &predicted);
+    step(shape, members, it, data, work, A, &decay, &predicted);
     FOR(l, MIN(LANES, count - first)) out[first + l][0] = decay[l], out[first + l][1] = predicted[l];
   }
   free(members), free(work), free(A);

@@ -1,44 +1,56 @@
 """Printing the energy's density, and all that the kernels need of it at one point, as C."""
 
+from typing import Any
+
 from ...expressions.formula import Step
-from ...model.density import Density, diff
+from ...model.density import Density, Jet
+from ...model.functional import Functional
 
 _INFIX = ("+", "-", "*", "/")
 _COMPARISONS = ("<", "<=", "==")
 _LIBRARY_NAMES = {"abs": "fabs"}
 
 
-def density_header(functional: Density) -> str:
-    """`density` in simplex.h. The problem's numbers are read at run time, so they can change
-    without compiling again."""
-    gas = functional.gas
+def density_header(functional: Functional) -> str:
+    """`density` and `hessian` in simplex.h. The problem's numbers are read at run time, so they can
+    change without compiling again."""
+    gas, inverse_mass = functional.gas, functional.inverse_mass
     inputs = {
         **{symbol: f"p->x[{a}]" for a, symbol in enumerate(gas.coordinates)},
-        **{symbol: f"p->u[{c}]" for c, symbol in enumerate(gas.values)},
         **{
-            symbol: f"p->gradient[{c}][{a}]"
-            for c, row in enumerate(gas.slopes)
-            for a, symbol in enumerate(row)
+            symbol: f"p->{_member(jet, 'u', 'gradient')}" for jet, symbol in functional.jets.items()
         },
+        **{s: f"v->{_member(jet, 'u', 'gradient')}" for jet, s in functional.direction.items()},
         **{symbol: f"p->field[{f}]" for f, symbol in enumerate(gas.fields)},
         **{symbol: f"ZERO + numbers[{k}]" for k, symbol in enumerate(gas.numbers)},
     }
-    outputs = {
-        **{f"part[{k}]": part for k, part in enumerate(functional.parts.values())},
-        **{f"force[{c}]": diff(functional.density, symbol) for c, symbol in enumerate(gas.values)},
-        **{
-            f"flux[{c}][{a}]": diff(functional.density, symbol)
-            for c, row in enumerate(gas.slopes)
-            for a, symbol in enumerate(row)
-        },
-        **{f"metric[{j}]": weight for j, weight in enumerate(functional.metric_weights)},
-        "measure": gas.measure,
-    }
-    steps, results = functional.steps(list(outputs.values()), list(inputs), fixed={})
-    names = list(inputs.values())
-    lines = [f"const lanes v{n} = {_printed(step, steps, names)};" for n, step in enumerate(steps)]
+    first, second = (
+        {_member(jet, "force", "flux"): factor for jet, factor in form.items()}
+        for form in (functional.derivative, functional.hessian)
+    )
+    first |= {f"part[{k}]": part for k, part in enumerate(functional.parts.values())}
+    first |= {f"metric[{j}]": weight for j, weight in enumerate(functional.metric_weights)}
+    first["measure"] = gas.measure
+    for j, tensor in enumerate([] if inverse_mass.is_scalar else inverse_mass.tensors):
+        for a, row in enumerate(tensor):
+            first |= {f"diffusion[{j}][{a}][{b}]": entry for b, entry in enumerate(row)}
+    return _function("density(const Point *p", functional, inputs, first) + _function(
+        "hessian(const Point *p, const Point *v", functional, inputs, second
+    )
+
+
+def _member(jet: Jet, value: str, gradient: str) -> str:
+    return f"{gradient}[{jet[0]}][{jet[1] - 1}]" if jet[1] else f"{value}[{jet[0]}]"
+
+
+def _function(
+    opening: str, density: Density, inputs: dict[Any, str], outputs: dict[str, Any]
+) -> str:
+    steps, results = density.steps(list(outputs.values()), list(inputs), fixed={})
+    names, used = list(inputs.values()), {*results, *(k for step in steps for k in step.arguments)}
+    lines = [f"const lanes v{n} = {_printed(steps[n], steps, names)};" for n in sorted(used)]
     lines += [f"d->{name} = v{n};" for name, n in zip(outputs, results, strict=True)]
-    signature = "INLINE void density(const Point *p, const double *numbers, Density *d)"
+    signature = f"INLINE void {opening}, const double *numbers, Density *d)"
     return "\n  ".join([signature + " {", *lines]) + "\n}\n"
 
 

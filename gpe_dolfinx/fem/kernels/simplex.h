@@ -11,6 +11,7 @@
  *   NF   fields                     NX  nodes of a curved cell's map; 0 if the mesh is straight
  *   NP   parts of the energy        AT_POINTS  whether gradients are needed point by point
  *   NT   points on a local step     WEIGHTED   whether the measure varies in space
+ *                                   TENSOR     whether a_u's diffusion is more than a number
  */
 #include "lanes.h"
 #include "sizes.h"
@@ -31,6 +32,7 @@ typedef struct {
 typedef struct {
   lanes part[NP], force[NC], flux[NC][DIM]; /* the density; its derivatives by u and by grad u */
   lanes metric[NS];                         /* half the factor of v w in a_u(v, w) */
+  lanes diffusion[NS][DIM][DIM];            /* that of grad v and grad w, if TENSOR */
   lanes measure;
 } Density;
 
@@ -54,7 +56,7 @@ typedef struct {
 typedef struct {
   const Tables *tables;
   const double *numbers;   /* that density.h reads */
-  const double *diffusion; /* [NS]: the factor of grad v . grad w in a_u(v, w) */
+  const double *diffusion; /* [NS]: the factor of grad v . grad w in a_u(v, w), unless TENSOR */
 } Model;
 
 /* A curved cell at its points. */
@@ -200,25 +202,45 @@ INLINE lanes pair(const Simplex *s, const Sampled *functional, const Sampled *f)
   return dot(NQ, functional->value, f->value) + pair_gradients(s, functional, f);
 }
 
-/* The functional  diffusion (grad u, grad .), without its values. */
-INLINE void diffuse(const Simplex *s, double diffusion, const Sampled *u, Sampled *restrict out) {
-  FOR(a, DIM) FOR(i, GRADIENTS(s))
-    out->gradient[a][i] = diffusion * (POINTWISE(s) ? s->weight[i] : s->mode_weight) * u->gradient[a][i];
+/* D g at point q, where D is one species' diffusion. */
+INLINE void diffused(const Model *model, const Simplex *s, int species, int q, const lanes *g,
+                     lanes *restrict out) {
+  Point p = {0};
+  Density d;
+  if (TENSOR) locate(model->tables, s, q, p.x), density(&p, model->numbers, &d);
+  FOR(a, DIM) out[a] = TENSOR ? dot(DIM, d.diffusion[species][a], g) : model->diffusion[species] * g[a];
 }
 
-/* E'(u) as a functional, the integrals of E's parts, and the weighted factor of v w in a_u. */
+/* The functional (D grad u, grad .), without its values. */
+INLINE void diffuse(const Model *model, const Simplex *s, int species, const Sampled *u,
+                    Sampled *restrict out) {
+  FOR(i, GRADIENTS(s)) {
+    lanes g[DIM], flux[DIM];
+    FOR(a, DIM) g[a] = (POINTWISE(s) ? s->weight[i] : s->mode_weight) * u->gradient[a][i];
+    diffused(model, s, species, i, g, flux);
+    FOR(a, DIM) out->gradient[a][i] = flux[a];
+  }
+}
+
+INLINE void pick(const Simplex *s, const Sampled *u, int q, Point *p) {
+  FOR(c, NC) p->u[c] = u[c].value[q];
+  if (POINTWISE(s)) FOR(c, NC) FOR(a, DIM) p->gradient[c][a] = u[c].gradient[a][q];
+}
+
+/* E'(u) as a functional, or E''(u) v unless v is NULL. Also the integrals of E's parts, and the
+ * weighted factor of v w in a_u. */
 INLINE void respond(const Model *model, const Simplex *s, const lanes field[NF][NQ],
-                    const Sampled *u, Sampled *restrict response, lanes *restrict parts,
-                    lanes metric[restrict NS][NQ]) {
+                    const Sampled *u, const Sampled *v, Sampled *restrict response,
+                    lanes *restrict parts, lanes metric[restrict NS][NQ]) {
   FOR(k, NP) parts[k] = ZERO;
   FOR(q, NQ) {
-    Point p = {0};
+    Point p = {0}, along = {0};
     Density d;
     locate(model->tables, s, q, p.x);
     FOR(f, NF) p.field[f] = field[f][q];
-    FOR(c, NC) p.u[c] = u[c].value[q];
-    if (POINTWISE(s)) FOR(c, NC) FOR(a, DIM) p.gradient[c][a] = u[c].gradient[a][q];
+    pick(s, u, q, &p);
     density(&p, model->numbers, &d);
+    if (v) pick(s, v, q, &along), hessian(&p, &along, model->numbers, &d);
     const lanes weight = s->weight[q];
     FOR(k, NP) parts[k] += weight * d.part[k];
     FOR(j, NS) metric[j][q] = 2 * weight * d.metric[j];
@@ -227,21 +249,24 @@ INLINE void respond(const Model *model, const Simplex *s, const lanes field[NF][
   }
   /* Without AT_POINTS, gradients occur only as such a square in the first part. */
   if (!POINTWISE(s)) FOR(c, NC) {
-    diffuse(s, model->diffusion[c / NR], u + c, response + c);
+    diffuse(model, s, c / NR, (v ? v : u) + c, response + c);
     parts[0] += pair_gradients(s, response + c, u + c) / 2;
   }
 }
 
-/* The lower triangle of the integrals of diffusion grad phi_i . grad phi_j + w phi_i phi_j, for
+/* The lower triangle of the integrals of grad phi_i . D grad phi_j + w phi_i phi_j, for
  * the n basis functions in `chosen`. `w` includes the weights. */
-static void operator_matrix(const Tables *t, const Simplex *s, double diffusion, const lanes *w,
+static void operator_matrix(const Model *model, const Simplex *s, int species, const lanes *w,
                             const int n, const int32_t *chosen, lanes A[NU][NU]) {
-  enum { BLOCK = NU < 4 ? NU : 4, MOST = WEIGHTED || NX ? 1 + DIM : 1 };
-  const int varying = WEIGHTED || BENT(s);
+  enum { BLOCK = NU < 4 ? NU : 4, MOST = WEIGHTED || TENSOR || NX ? 1 + DIM : 1 };
+  const Tables *t = model->tables;
+  const int varying = WEIGHTED || TENSOR || BENT(s);
   lanes metric[MOST > 1 ? NQ : 1][DIM][DIM];
-  FOR(q, varying ? NQ : 1) FOR(k, DIM) FOR(l, DIM) {
+  FOR(q, varying ? NQ : 1) FOR(k, DIM) {
     const lanes(*inverse)[DIM] = BENT(s) ? s->bend->inverse[q] : s->inverse;
-    metric[q][k][l] = diffusion * (varying ? s->weight[q] : s->mode_weight) * dot(DIM, inverse[k], inverse[l]);
+    lanes flux[DIM];
+    diffused(model, s, species, q, inverse[k], flux);
+    FOR(l, DIM) metric[q][k][l] = (varying ? s->weight[q] : s->mode_weight) * dot(DIM, flux, inverse[l]);
   }
   for (int i0 = 0; i0 < n; i0 += BLOCK) {
     lanes weighted[MOST * NQ][BLOCK];
