@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 from ..expressions.parser import parse_number
 from ..flow.starts import default_count
-from ..model.identity import identity
 from ..model.problem import Problem
 from ..output import sweep_folder
 from ..output.atomic import write_text
@@ -125,7 +124,7 @@ class _Sweep:
         except InputError:  # not begun, or damaged, which concerns that value alone
             return
         problem = self._problem(value)
-        parallel.on_root(self.comm, lambda: check_same_problem(run, identity(problem), stored))
+        parallel.on_root(self.comm, lambda: check_same_problem(run, problem, stored))
 
     def run(self) -> int:
         statuses = set()

@@ -67,7 +67,12 @@ def differences(a: dict[str, Any], b: dict[str, Any]) -> list[str]:
 
 def _constraints(problem: Problem) -> dict[str, Any]:
     odd = ["xyz"[axis] for axis in problem.nodes.odd]
-    return {"rabi": problem.rabi, "winding": problem.nodes.winding, "odd": odd}
+    return {
+        "rabi": problem.rabi,
+        "winding": problem.nodes.winding,
+        "odd": odd,
+        "quasimomentum": any(problem.quasimomentum) and list(problem.quasimomentum),
+    }
 
 
 def _stated(**parts: Any) -> dict[str, Any]:

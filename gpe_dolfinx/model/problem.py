@@ -40,6 +40,7 @@ class Problem:
         rabi: The rate at which two components exchange atoms.
         winding: Seek the lowest state of the form f(ρ, z)·exp(i·winding·θ).
         odd: Seek the lowest state that is odd in these coordinates.
+        quasimomentum: The k of a Bloch state exp(ik·x)·u, where u is periodic.
         terms: Further parts of the energy by name, each a function from the gas to UFL.
         parameters: Numbers that expressions may use by name.
         units: The experiment that the problem stands for.
@@ -58,6 +59,7 @@ class Problem:
         rabi: float = 0.0,
         winding: int | None = None,
         odd: Sequence[str] = (),
+        quasimomentum: Sequence[float] | float | None = None,
         terms: Mapping[str, standard.Term] | None = None,
         parameters: Mapping[str, float] | None = None,
         units: Units | None = None,
@@ -91,6 +93,7 @@ class Problem:
             raise InputError("omega needs a 2D or 3D domain: nothing can rotate in 1D")
         if self.rabi and count != 2:
             raise InputError(f"rabi needs two components, not {count}")
+        self.quasimomentum = _bloch_vector(quasimomentum, self.domain)
         self.own_terms = _checked_terms(terms or {})
         self.nodes = _nodes(dim, winding, odd)
         self._functionals: dict[tuple[Symmetry, bool | None], Functional] = {}
@@ -120,6 +123,9 @@ class Problem:
         ]
         if self.interaction:
             terms.append(("interaction", standard.further(self.interaction.formula)))
+        if any(self.quasimomentum):
+            masses = [s.mass for s in self.species]
+            terms.append(("kinetic", standard.bloch(masses, self.quasimomentum)))
         if self.omega:
             terms.append(("rotation", standard.rotation(self.omega)))
         if self.rabi:
@@ -180,6 +186,21 @@ def _checked_terms(terms: Any) -> dict[str, standard.Term]:
     if not (isinstance(terms, Mapping) and all(isinstance(name, str) for name in terms)):
         raise InputError(f"terms must map names to functions, not {brief(terms)}")
     return {name: guarded(name, term) for name, term in terms.items()}
+
+
+def _bloch_vector(given: Any, domain: Domain) -> tuple[float, ...]:
+    if given is None:
+        return (0.0,) * domain.dim
+    entries = [given] if np.isscalar(given) else as_list("quasimomentum", given)
+    k = tuple(finite_number("each entry of quasimomentum", entry) for entry in entries)
+    if len(k) != domain.dim:
+        raise InputError(f"quasimomentum needs {domain.dim} entries in {domain.dim}D, not {len(k)}")
+    for axis in (axis for axis in np.flatnonzero(k) if axis not in getattr(domain, "periodic", ())):
+        raise InputError(
+            f"a quasimomentum along {AXES[axis]} needs a domain that is periodic in {AXES[axis]}: "
+            "between walls it is only a change of phase"
+        )
+    return k
 
 
 def _nodes(dim: int, winding: Any, odd: Any) -> Symmetry:

@@ -25,6 +25,24 @@ def kinetic(masses: Sequence[float]) -> Term:
     )
 
 
+def bloch(masses: Sequence[float], k: Sequence[float]) -> Term:
+    """What |(∇ + ik)u|²/(2m) has beyond the kinetic energy."""
+
+    def term(gas: Gas) -> Any:
+        wave = ufl.as_vector([gas.number(c) if c else 0 for c in k])
+        return sum(
+            (dot(wave, current(u, grad)) + dot(wave, wave) * dot(u, u) / 2) / gas.number(m)
+            for u, grad, m in zip(gas.u, gas.grad, masses, strict=True)
+        )
+
+    return term
+
+
+def current(u: Any, grad: Any) -> Any:
+    """Im(ū∇u)."""
+    return u[0] * grad[1, :] - u[1] * grad[0, :]
+
+
 def external(potentials: Sequence[Potential]) -> Term:
     return lambda gas: sum(gas.field(V) * n for V, n in zip(potentials, gas.n, strict=True))
 

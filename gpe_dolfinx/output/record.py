@@ -57,6 +57,7 @@ class Record(TypedDict):
     metastable: NotRequired[bool]
     symmetry: NotRequired[list[str]]
     interpolation: NotRequired[str]
+    files: NotRequired[dict[str, str]]
     components: NotRequired[list[ComponentRecord]]
     angular_momentum: NotRequired[float]
     vortices: NotRequired[list[Vortex]]

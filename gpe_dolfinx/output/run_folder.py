@@ -11,7 +11,9 @@ from typing import Any
 from mpi4py import MPI
 
 from ..fem.space import Space
-from ..model.identity import differences
+from ..model.changed_defaults import changed_defaults
+from ..model.identity import differences, identity
+from ..model.problem import Problem
 from ..runtime import parallel
 from ..runtime.errors import InputError
 from .atomic import draft_of, reporting, write_text
@@ -41,12 +43,13 @@ def check_resume(folder: object | None, resume: bool, overwrite: bool) -> None:
         raise InputError("resume excludes overwrite")
 
 
-def check_same_problem(folder: Path | None, ours: dict[str, Any], stored: dict[str, Any]) -> None:
-    """Refuse to resume unless these identities agree."""
-    if different := differences(ours, stored):
+def check_same_problem(folder: Path | None, problem: Problem, stored: dict[str, Any]) -> None:
+    """Refuse to resume unless the problem has this identity."""
+    if different := differences(identity(problem), stored):
         raise InputError(
             f"cannot resume: {folder} holds a different problem, with another "
             + " and ".join(different)
+            + changed_defaults(problem, stored)
         )
 
 

@@ -12,6 +12,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from ..examples import example_path, example_paths
 from ..expressions.parser import parse_number
 from ..geometry.catalogue import BUILT_IN, DETAILS, built_in_domain
@@ -33,9 +35,18 @@ logger = logging.getLogger(__name__)
 FORMAT = 1
 MAX_BYTES = 2_000_000
 _NUMBERS = ("beta", "omega", "rabi", "winding")
-_PLAIN_KEYS = (*_NUMBERS, "potential", "interaction", "odd")  # which stand above the tables
+_VECTORS = ("quasimomentum",)
+_ENTRIES = {"": 0, "_x": 0, "_y": 1, "_z": 2}
+_PLAIN_KEYS = (
+    *_NUMBERS,
+    "potential",
+    "interaction",
+    "odd",
+    *_VECTORS,
+)  # which stand above the tables
 _KEYS = ("format", *_PLAIN_KEYS, "parameters", "grids", "components", "domain", "units", "solver")
 _SHAPES = (*BUILT_IN, "mesh")
+_AXIS_LISTS = {"periodic", "neumann"}
 _COMPONENT_KEYS = ("share", "mass", "potential")
 _GRID_KEYS = ("file", "array", "extent", "scale", "interpolation", "indexing")
 _UNIT_KEYS = [field.name for field in fields(Units)]
@@ -80,7 +91,8 @@ class ProblemFile:
             f"{key}{j + 1}" for j in range(len(content["components"])) for key in ("share", "mass")
         ]
         sizes = [kind for kind in ("disc", "ball") if kind in content["domain"]]
-        known = [*_NUMBERS, *content["parameters"], *units, *numbered, *sizes]
+        entries = [vector + end for vector in _VECTORS for end in _ENTRIES]
+        known = [*_NUMBERS, *entries, *content["parameters"], *units, *numbered, *sizes]
         check_names("name to set", [name], known)
 
     def problem(self, overrides: Mapping[str, float]) -> Problem:
@@ -95,6 +107,19 @@ class ProblemFile:
 
         def given(name: str, table: Mapping[str, Any] = content, default: Any = None) -> Any:
             return _numbers(overrides.get(name, table.get(name, default)), parameters)
+
+        def vector(name: str) -> Any:
+            """Its entries can be set as name_x and so on, and the first by the name alone."""
+            changes = {
+                k: overrides[name + end] for end, k in _ENTRIES.items() if name + end in overrides
+            }
+            if not changes:
+                return given(name)
+            stated = np.ravel(_numbers(content.get(name, [0] * domain.dim), parameters)).tolist()
+            return [
+                changes.get(k, entry)
+                for k, entry in enumerate(stated + [0] * (1 + max(changes) - len(stated)))
+            ]
 
         def potential(stated: Any) -> Any:
             return parallel.on_root(self._comm, lambda: self._potential(stated, parameters))
@@ -115,8 +140,9 @@ class ProblemFile:
             for j, table in enumerate(content["components"], start=1)
         ]
         shape = content["domain"] | {k: overrides[k] for k in content["domain"] if k in overrides}
+        domain = parallel.on_root(self._comm, lambda: self._domain(shape, parameters))
         return Problem(
-            parallel.on_root(self._comm, lambda: self._domain(shape, parameters)),
+            domain,
             potential(content.get("potential", 0.0)),
             overrides.get("beta", content.get("beta")),
             given("omega", default=0.0),
@@ -125,6 +151,7 @@ class ProblemFile:
             rabi=given("rabi", default=0.0),
             winding=given("winding"),
             odd=content.get("odd", ()),
+            **{name: vector(name) for name in _VECTORS},
             parameters=parameters,
             units=units,
             comm=self._comm,
@@ -142,7 +169,8 @@ class ProblemFile:
             if "cells" in table:
                 raise InputError("cells does not apply to a mesh file, which is the first mesh")
             return read_mesh(self._beside(table["mesh"]), table["mesh"], table.get("join"))
-        return built_in_domain({key: _numbers(value, parameters) for key, value in table.items()})
+        numbers = {key: _numbers(table[key], parameters) for key in table.keys() - _AXIS_LISTS}
+        return built_in_domain({**table, **numbers})
 
     def _potential(self, potential: Any, parameters: Mapping[str, float]) -> Any:
         known = self._content["grids"]
@@ -215,7 +243,7 @@ def _read(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
 
 
 def _of_record(described: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
-    """Its files are sought from the working directory."""
+    """Its files' paths must be absolute."""
     if "terms" in described or re.search(
         '"(python_function|dolfinx_mesh|grid)":', json.dumps(described)
     ):

@@ -90,7 +90,7 @@ class StateRun(Run[State]):
     def _resume(self, earlier: State) -> None:
         """The run keeps its degree and its symmetry."""
         options, symmetry = self._options, earlier.snapshot.symmetry
-        run_folder.check_same_problem(self.folder, self.task.identity, earlier.identity)
+        run_folder.check_same_problem(self.folder, self.task.problem, earlier.identity)
         if options.get("degree") not in (None, earlier.degree):
             raise InputError(f"cannot resume: the run in {self.folder} has degree {earlier.degree}")
         if options.get("symmetry") not in (None, "auto") and symmetry != self.task.symmetry:

@@ -11,6 +11,7 @@ from ..analysis.walls import Wall
 from ..model.identity import describe
 from ..model.units import in_laboratory_units, reduction_warning
 from ..output.record import FORMAT, UNFINISHED, ComponentRecord, Record
+from ..readers.saved_problem import input_files
 from ..runtime import parallel
 from ..runtime.environment import versions
 from .goal import Level
@@ -65,6 +66,8 @@ def _record(task: Task, level: Level, history: History) -> Record:
     )
     if interpolations := {s.potential.interpolation for s in problem.species} - {None}:
         record["interpolation"] = ", ".join(sorted(map(str, interpolations)))
+    if files := input_files(problem):
+        record["files"] = files
     if problem.is_mixture:
         record["components"] = _components(task, level, moments)
     if "rotation" in iterate.parts or task.symmetry.winding:
