@@ -81,14 +81,12 @@ def _read(path: Path, skipped: list[str]) -> tuple[list[Part], int | None]:
             if suffix == ".vtk" and (part := read_vtk(data)):
                 return [part], None
             part = from_meshio(meshio.read(path))
-    except InputError:
-        raise
     except (Exception, SystemExit) as error:
         detail = chatter.getvalue() if isinstance(error, SystemExit) else str(error)
         detail = " ".join(detail.split()) or "it is not in the format that its name says"
-        if suffix not in _NATIVE:
+        if suffix not in _NATIVE and not isinstance(error, InputError):
             detail += "; save the mesh as Gmsh's .msh, XDMF or VTU"
-        raise InputError(f"cannot read it: {detail}") from None
+        raise InputError(f"cannot read it: {detail.removeprefix('cannot read it: ')}") from None
     if complaints := " ".join(chatter.getvalue().split()):
         skipped.append(f'meshio says "{complaints[:300]}"')
     if suffix in _OVERLOOKED and (found := re.search(_OVERLOOKED[suffix], data)):
