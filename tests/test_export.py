@@ -1,9 +1,12 @@
 """`gpe export`."""
 
+import re
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
-from helpers import COMM
+from helpers import COMM, write
 from scipy.io import loadmat
 
 import gpe_dolfinx as gpe
@@ -14,9 +17,10 @@ PLANE = gpe.box((-6, 6), (-5, 5))
 TRAP = "(x^2 + 4 * y^2) / 2"
 
 
-def exported(folder, problem, name="u.npz", points=None):
+def exported(folder, problem, name="u.npz", points=None, spacing=None):
     gpe.ground_state(problem, tol=1e-6, out=folder / "run", overwrite=True)
     words = ["export", str(folder / "run"), str(folder / name)]
+    words += [f"--spacing={spacing}"] * bool(spacing)
     assert export(build_parser().parse_args(words + ["--points", points] * bool(points))) == 0
     if name.endswith(".h5"):
         with h5py.File(folder / name, locking=False) as file:
@@ -87,6 +91,42 @@ def test_a_mixtures_densities_sum_to_their_shares(folder):
     arrays = exported(folder, problem)
     assert integral(arrays, arrays["density"]) == pytest.approx([0.7, 0.3], abs=1e-6)
     assert exported(folder, problem, "u.csv")["density2"] == pytest.approx(arrays["density"][:, 1])
+
+
+def test_a_spacing_gives_the_grid_of_an_fft(folder):
+    arrays = exported(folder, gpe.Problem(PLANE, TRAP), points="64,33", spacing="0.25,1/3")
+    assert arrays["x"] == pytest.approx(np.arange(-8, 8, 0.25))
+    assert arrays["y"] == pytest.approx((np.arange(33) - 16.5) / 3)
+    gaussian = np.exp(-(arrays["x"][:, None] ** 2) / 2 - arrays["y"] ** 2) * (2 / np.pi**2) ** 0.25
+    assert arrays["u"] == pytest.approx(gaussian, abs=1e-3)
+
+
+@pytest.mark.parametrize(("spacing", "cause"), [("0", "positive"), ("1,1", "--spacing has 2")])
+def test_a_bad_spacing_is_refused(folder, spacing, cause):
+    with pytest.raises(gpe.InputError, match=cause):
+        exported(folder, gpe.Problem(gpe.box((0, 1))), spacing=spacing)
+
+
+def test_a_state_stays_stationary_in_the_manuals_split_step_code(folder, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs" / "your-files.md").read_text(encoding="utf-8")
+    section = page[page.index("### Dynamics with a split-step code") :]
+    problem, code = (
+        re.search(f"```{kind}\n(.*?)```", section, re.S)[1] for kind in ("toml", "python")
+    )
+    monkeypatch.chdir(folder)
+    write(folder / "trap.toml", problem)
+    solving, exporting = (
+        build_parser().parse_args(line.split())
+        for line in re.findall(r"(?m)^    gpe (.*)", section)
+    )
+    gpe.ground_state(gpe.read_problem(solving.problem), tol=float(solving.tol), out=solving.out)
+    assert export(exporting) == 0
+    exec(code, names := {})
+    assert names["change"] < 1e-4
+    phase = np.vdot(names["start"], names["psi"]) * names["cell"]
+    assert phase == pytest.approx(np.exp(-1j * gpe.load("run").chemical_potential), abs=1e-4)
+    exec(code.replace("beta = 100", "beta = 101"), names)
+    assert names["change"] > 1e-3
 
 
 def test_too_few_points_draw_a_warning(folder, caplog):

@@ -15,11 +15,14 @@ from .status import SUCCESS
 def export(arguments: Namespace) -> int:
     path = Path(arguments.file)
     check_format(path)
-    counts = arguments.points and list(map(parse_number, arguments.points.split(",")))
+    counts, spacings = (
+        None if text is None else list(map(parse_number, text.split(",")))
+        for text in (arguments.points, arguments.spacing)
+    )
 
     def write() -> None:
         state = load(arguments.folder, MPI.COMM_SELF)
-        write_samples(path, even_axes(state.bounds, counts), state, state.record)
+        write_samples(path, even_axes(state.bounds, counts, spacings), state, state.record)
 
     parallel.on_root(MPI.COMM_WORLD, write)
     print(path)
