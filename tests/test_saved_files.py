@@ -84,3 +84,11 @@ def test_an_earlier_run_on_a_curved_mesh_goes_on_as_the_refusal_says(earlier):
 def test_no_default_is_blamed_for_another_problem(earlier):
     problem = gpe.read_problem(earlier / "step.toml")
     assert not changed_defaults(problem, gpe.load(earlier / "disc").identity)
+
+
+@pytest.mark.parametrize(("name", "way_on"), [("step", '"cubic"'), ("disc", "at first order")])
+def test_the_refusal_to_resume_names_the_way_on(earlier, name, way_on):
+    with pytest.raises(gpe.InputError, match=way_on):
+        gpe.ground_state(
+            gpe.read_problem(earlier / f"{name}.toml"), out=earlier / name, resume=True
+        )
