@@ -61,9 +61,14 @@ def _peaks(space: Space, indicators: np.ndarray) -> dict[Point, Peak]:
     outdone[vertices[errors < errors.max(axis=1, keepdims=True)]] = 1
     peak = space.add_up(outdone)[:, 0][vertices] == 0
     peak &= errors > _LEAST_SHARE * parallel.total(space.comm, indicators)
-    points = map(tuple, space.mesh.straight_corners()[peak].tolist())
+    points = map(tuple, _vertices(space.mesh)[peak].tolist())
     found = dict(zip(points, map(Peak, errors[peak].tolist(), volumes[peak].tolist()), strict=True))
     return {point: peak for part in space.comm.allgather(found) for point, peak in part.items()}
+
+
+def _vertices(mesh: Mesh) -> np.ndarray:
+    """Each cell's, by coordinates on which neighbours agree exactly, as curved maps do not."""
+    return mesh.corners if mesh.map_degree < 2 else mesh.straight_corners()
 
 
 def refine_towards(
@@ -71,7 +76,7 @@ def refine_towards(
 ) -> tuple[Mesh, np.ndarray]:
     """Refine the cells around each point as often as `depths` says. Collective."""
     for done in range(max(depths.values(), default=0)):
-        corners = mesh.straight_corners()
+        corners = _vertices(mesh)
         marked = np.zeros(len(corners), dtype=bool)
         for point in (point for point, depth in depths.items() if depth > done):
             marked |= (corners == point).all(axis=2).any(axis=1)

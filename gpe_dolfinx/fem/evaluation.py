@@ -53,8 +53,8 @@ def values_at(
     space: Space, u: np.ndarray, species: int, points: np.ndarray, symmetry: Symmetry | None = None
 ) -> np.ndarray:
     """Each species' real or complex values at rows of points of the whole domain, if u has the
-    space's symmetry or this one. Collective."""
-    images, factors = (symmetry or space.symmetry).fold(points)
+    space's symmetry or this one; and beyond it along a period. Collective."""
+    images, factors = (symmetry or space.symmetry).fold(space.mesh.frame.boundary.wrapped(points))
     return by_species(evaluate(space, u, images)[:, :-1], species) * factors[:, None]
 
 
@@ -112,5 +112,11 @@ def _pulled_back(space: Space, cells: np.ndarray, points: np.ndarray) -> np.ndar
 def centre_of(space: Space, amplitude: np.ndarray) -> np.ndarray:
     """Of the mass, to the resolution of the mesh. Collective."""
     masses = (np.abs(amplitude) ** 2).sum(axis=1)[space.dofs].mean(axis=1) * space.volumes
-    moment = parallel.summed(space.comm, masses @ space.corners.mean(axis=1))
-    return moment / parallel.total(space.comm, masses)
+    masses, x = masses / parallel.total(space.comm, masses), space.corners.mean(axis=1)
+    centre = parallel.summed(space.comm, masses @ x)
+    for axis, start, end in space.mesh.frame.boundary.periods:  # the gas may straddle the seam
+        angles = 2 * np.pi * (x[:, axis] - start) / (end - start)
+        mean = complex(*parallel.summed(space.comm, [masses @ f(angles) for f in (np.cos, np.sin)]))
+        if abs(mean) > 0.01:
+            centre[axis] = start + (end - start) * (np.angle(mean) / (2 * np.pi) % 1)
+    return centre

@@ -1,6 +1,6 @@
 """Meshes: building them from arrays, and spreading their cells evenly over the ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -8,7 +8,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..geometry.domains import Cells, Domain
+from ..geometry.boundary import Boundary, Cells
+from ..geometry.domains import Domain
 from ..geometry.reference import degree_with, lagrange
 from ..geometry.simplices import is_bent, points_in_cells
 from ..geometry.symmetry import Symmetry
@@ -29,15 +30,17 @@ class Frame:
 
     symmetry: Symmetry
     stretch: tuple[float, ...] | None = None
+    boundary: Boundary = Domain.boundary
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A straight mesh, which Plaza's algorithm refines, and its cells' maps onto curved ones.
+    """A straight mesh, which Plaza's algorithm refines, and its cells' maps onto the true ones,
+    which may be curved, or unfolded along a period.
 
     Attributes:
         maps: The positions of each cell's Lagrange nodes, of shape (cell, node, dim). It has no
-            nodes if the mesh is meant to be straight.
+            nodes if the straight mesh is the true one.
     """
 
     straight: dolfinx.mesh.Mesh
@@ -98,10 +101,10 @@ def bounds_of(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
 
 def first_mesh(comm: MPI.Comm, domain: Domain, frame: Frame) -> Mesh:
     """Of the part of the domain that the frame's symmetry leaves. Collective."""
-    cells = None
+    cells, frame = None, replace(frame, boundary=domain.boundary)
     with parallel.together(comm):
         if comm.rank == 0 or isinstance(domain, UserMesh):
-            cells = domain.first_cells(frame.symmetry)
+            cells = domain.boundary.closed(domain.first_cells(frame.symmetry))
     none = comm.bcast(cells and Cells(*(array[:0] for array in cells)))
     return balanced(*build_mesh(comm, cells or none, frame))[0]
 

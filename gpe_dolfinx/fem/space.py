@@ -11,6 +11,7 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
+from ..geometry.boundary import Face
 from ..geometry.reference import lagrange
 from ..geometry.simplices import cell_volumes
 from ..geometry.symmetry import Symmetry
@@ -43,12 +44,14 @@ def facets_on_plane(mesh: Mesh, axis: int) -> np.ndarray:
 
 
 class Space:
-    """Continuous P_degree functions that vanish on the boundary, except on the planes where the
-    symmetry leaves them free. Its methods are collective.
+    """Continuous P_degree functions that vanish on the walls and on the symmetry's nodes. Its
+    methods are collective.
 
     Attributes:
-        open_facets: Flags of shape (cell, vertex): whether the facet opposite is on such a plane.
-        boundary_facets: All other facets on the boundary, as cells and the vertices opposite.
+        faces: For each cell and vertex, the `Face` that the facet opposite is.
+        open_facets: Flags of that shape on the outer facets that leave the functions free.
+        boundary_facets: The other outer facets, as cells and the vertices opposite.
+        boundary: The nodes on these.
     """
 
     def __init__(self, mesh: Mesh, degree: int, components: int = 1) -> None:
@@ -73,15 +76,22 @@ class Space:
         return space
 
     def _close(self) -> None:
-        self.open_facets = np.zeros(self.corners.shape[:2], dtype=bool)
-        for axis, is_free in self.symmetry.planes.items():
-            if is_free:
-                self.open_facets |= facets_on_plane(self.mesh, axis)
-        self.boundary_facets = np.nonzero(self._outer_facets() & ~self.open_facets)
+        self.faces = np.full(self.corners.shape[:2], Face.INNER, dtype=np.uint8)
+        cells, opposite = np.nonzero(self._outer_facets())
+        vertices = (opposite[:, None] + 1 + np.arange(self.dim)) % (self.dim + 1)
+        corners = self.mesh.straight_corners()[cells[:, None], vertices]
+        self.faces[cells, opposite] = self.mesh.frame.boundary.faces(self.symmetry, corners)
+        self.open_facets = (self.faces == Face.MIRROR) | (self.faces == Face.REFLECTING)
+        self.boundary_facets = np.nonzero((self.faces == Face.WALL) | (self.faces == Face.NODE))
         self.boundary = self.nodes_on(*self.boundary_facets)
         self.unknowns = int(
             parallel.total(self.comm, self.owned - np.sum(self.boundary < self.owned))
         )
+
+    @property
+    def walls(self) -> tuple[np.ndarray, ...]:
+        """The facets on the domain's walls, as cells and the vertices opposite."""
+        return np.nonzero(self.faces == Face.WALL)
 
     def _outer_facets(self) -> np.ndarray:
         """We count each facet's cells, since in 1D DOLFINx takes the ends of a rank's part for

@@ -8,7 +8,7 @@ from .curved import annulus, ball, cylinder, disc
 from .domains import Box, Domain, free_space
 
 BUILT_IN = ("box", "polygon", "free", "disc", "annulus", "ball", "cylinder")
-DETAILS = ("holes", "cells")  # the keys that may stand beside a shape
+DETAILS = ("holes", "cells", "periodic", "neumann")  # the keys that may stand beside a shape
 _OF_ONE_VALUE: dict[str, Any] = {"free": free_space, "disc": disc, "ball": ball}
 _OF_A_PAIR: dict[str, Any] = {
     "annulus": (annulus, "inner, outer"),
@@ -19,7 +19,13 @@ _OF_A_PAIR: dict[str, Any] = {
 def built_in_domain(table: Mapping[str, Any]) -> Domain:
     kind = next(kind for kind in BUILT_IN if kind in table)
     if kind == "box":
-        return Box(table[kind], table.get("cells"))
+        return Box(
+            table[kind], table.get("cells"), table.get("periodic", ()), table.get("neumann", ())
+        )
+    for key in sorted({"periodic", "neumann"} & set(table)):
+        raise InputError(
+            f"{key} applies to a box; on the wall of any other domain the state is zero"
+        )
     if kind == "polygon":
         from .polygons import Polygon
 

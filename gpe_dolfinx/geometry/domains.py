@@ -4,24 +4,21 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import InputError, as_list, finite_number, whole_number
+from ..expressions.parser import AXES
+from ..runtime.errors import InputError, as_list, check_names, finite_number, whole_number
+from .boundary import Boundary, Cells, Period
 from .symmetry import Symmetry
 
 MAX_FIRST_CELLS = 2_000_000
 FARTHEST = 2.0**20  # from the origin, that free space is searched
 DEFAULT_CELLS = {1: 16, 2: 8, 3: 4}
+_FEWEST_IN_A_PERIOD = 4  # cells, so that no patch meets itself
 
-
-class Cells(NamedTuple):
-    """A mesh as arrays."""
-
-    vertices: np.ndarray
-    simplices: np.ndarray
-    maps: np.ndarray  # (cell, node, dim): their Lagrange nodes; none if all are straight
+Axes = bool | str | Sequence[str]
 
 
 def straight_cells(vertices: np.ndarray, simplices: np.ndarray) -> Cells:
@@ -49,6 +46,7 @@ class Domain(ABC):
     """
 
     bounds: np.ndarray  # (dim, 2)
+    boundary = Boundary()
     mirrors: tuple[int, ...] = ()
     is_round = is_convex = False
     connected = True
@@ -57,6 +55,14 @@ class Domain(ABC):
     @property
     def dim(self) -> int:
         return len(self.bounds)
+
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        return tuple(period.axis for period in self.boundary.periods)
+
+    @property
+    def neumann(self) -> tuple[int, ...]:
+        return self.boundary.reflecting
 
     @property
     def typical_bounds(self) -> np.ndarray:
@@ -115,6 +121,14 @@ def as_pairs(name: str, value: Any) -> np.ndarray:
     return np.reshape(numbers, (-1, 2))
 
 
+def _chosen_axes(name: str, value: Any, dim: int) -> tuple[int, ...]:
+    if isinstance(value, bool):
+        return tuple(range(dim * value))
+    names = [value] if isinstance(value, str) else as_list(name, value, ', as in ["x"], or true')
+    check_names(f"axis in {name}", names, AXES[:dim])
+    return tuple(axis for axis in range(dim) if AXES[axis] in names)
+
+
 def default_cells(sides: np.ndarray) -> list[int]:
     """Counts that make a box's cells close to cubes, since refinement keeps their shape."""
     width = min(math.prod(sides) ** (1 / len(sides)) / DEFAULT_CELLS[len(sides)], sides.min() / 2)
@@ -139,7 +153,13 @@ def brick_cells(ticks: Sequence[np.ndarray], outwards: Sequence[int] = ()) -> Ce
 class Box(Domain):
     is_convex = True
 
-    def __init__(self, intervals: Any, cells: int | Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        intervals: Any,
+        cells: int | Sequence[int] | None = None,
+        periodic: Axes = (),
+        neumann: Axes = (),
+    ) -> None:
         ends = as_pairs("the box", intervals)
         if not 1 <= len(ends) <= 3:
             raise InputError(f"a box has one to three intervals, not {len(ends)}")
@@ -147,13 +167,21 @@ class Box(Domain):
             if low >= high:
                 raise InputError(f"the domain is empty: the interval ({low:g}, {high:g}) must rise")
         self.bounds = checked_bounds(ends.T)
-        self.mirrors = tuple(np.flatnonzero(self.bounds.sum(axis=1) == 0).tolist())
+        repeating = _chosen_axes("periodic", periodic, self.dim)
+        periods = tuple(Period(axis, *self.bounds[axis].tolist()) for axis in repeating)
+        self.boundary = Boundary(periods, _chosen_axes("neumann", neumann, self.dim))
+        for axis in set(repeating) & set(self.neumann):
+            raise InputError(f"the axis {AXES[axis]} cannot be both periodic and neumann")
+        centred = np.flatnonzero(self.bounds.sum(axis=1) == 0).tolist()
+        self.mirrors = tuple(axis for axis in centred if axis not in repeating)
         self.has_default_cells = cells is None
         counts: Any = default_cells(np.ptp(self.bounds, axis=1)) if cells is None else cells
         counts = [counts] * self.dim if np.isscalar(counts) else as_list("cells", counts)
         if len(counts) != self.dim:
             raise InputError(f"cells must be one number or {self.dim}, not {len(counts)}")
         self.cells = [whole_number("cells", count, 1) for count in counts]
+        for axis in repeating:
+            self.cells[axis] = max(self.cells[axis], _FEWEST_IN_A_PERIOD)
         check_first_mesh_size(math.prod(map(float, self.cells)) * math.factorial(self.dim))
 
     def ticks(self, symmetry: Symmetry) -> list[np.ndarray]:
@@ -167,18 +195,33 @@ class Box(Domain):
         return brick_cells(self.ticks(symmetry))
 
     def describe(self) -> dict[str, Any]:
-        return {"box": self.bounds.tolist(), "cells": self.cells}
+        return {"box": self.bounds.tolist(), "cells": self.cells} | face_names(self)
 
 
-def box(*intervals: Sequence[float], cells: int | Sequence[int] | None = None) -> Domain:
-    """The product of one to three intervals, first cut into `cells` pieces per side."""
+def face_names(domain: Domain) -> dict[str, list[str]]:
+    """The keywords that give a box this domain's periods and reflecting walls."""
+    kinds = {"periodic": domain.periodic, "neumann": domain.neumann}
+    return {kind: [AXES[axis] for axis in axes] for kind, axes in kinds.items() if axes}
+
+
+def box(
+    *intervals: Sequence[float],
+    cells: int | Sequence[int] | None = None,
+    periodic: Axes = (),
+    neumann: Axes = (),
+) -> Domain:
+    """The product of one to three intervals, first cut into `cells` pieces per side.
+
+    Along the axes named in `periodic` the state repeats, and across those in `neumann` the walls
+    reflect it; True names all. On the other walls it is zero.
+    """
     if (
         len(intervals) == 1
         and isinstance(intervals[0], list | tuple)
         and isinstance(next(iter(intervals[0]), 0), list | tuple)
     ):
         raise InputError("give each interval as an argument of its own: box((-6, 6), (-6, 6))")
-    return Box(intervals, cells)
+    return Box(intervals, cells, periodic, neumann)
 
 
 class FreeSpace(Domain):

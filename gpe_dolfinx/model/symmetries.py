@@ -19,6 +19,11 @@ def choose_symmetry(problem: Problem, wish: str) -> Symmetry:
     share with the problem because it is the only minimum."""
     symmetry, dim = problem.nodes, problem.domain.dim
     whole = problem.functional(Symmetry(dim))
+    if problem.omega and {0, 1} & set(problem.domain.periodic):
+        raise InputError(
+            "omega cannot go with a period along x or y: the velocity of a rotation about the z "
+            "axis grows with the distance from it, and so does not repeat"
+        )
     for axis in symmetry.odd:
         if cause := _breaks_mirror(problem, whole, axis):
             raise InputError(f"odd needs a mirror plane {'xyz'[axis]} = 0, but {cause}")
@@ -51,6 +56,8 @@ def _formulas(functional: Functional) -> list[Formula | None]:
 
 
 def _breaks_mirror(problem: Problem, whole: Functional, axis: int) -> str | None:
+    if axis in problem.domain.periodic:
+        return "no mirror is used along a period; take half the cell, between walls"
     if axis not in problem.domain.mirrors:
         return "the domain is not known to have it"
     if not all(formula and is_even(formula, axis) for formula in _formulas(whole)):
@@ -85,6 +92,30 @@ def _breaks_roundness(problem: Problem, whole: Functional, trusting: bool) -> st
     if trusting and formulas[-1] and is_round(formulas[-1]):
         return None
     return "that cannot be proved from its formulas; if it is, say --symmetry axial"
+
+
+def seam_warnings(problem: Problem) -> list[str]:
+    """For the periods at whose ends a field has a step that its formula does not repeat."""
+    domain, warnings = problem.domain, []
+    fields = problem.functional(Symmetry(domain.dim)).gas.fields.values()
+    x = scattered_points(domain.bounds, 256)
+    for axis, start, end in domain.boundary.periods:
+        nudge = 1e-10 * (end - start)
+        sides = np.repeat(x[:, None], 3, axis=1)
+        sides[axis] = [[start + nudge], [end - nudge], [end + nudge]]
+        for field in fields:
+            (first, last, following), inside = np.nan_to_num(field.sample(sides)), field.sample(x)
+            steps = np.abs(first - last)
+            if not field.grids:  # which end with the cell
+                steps = np.minimum(steps, np.abs(first - following))
+            if steps.max() > 1e-6 * np.abs(inside[np.isfinite(inside)]).max(initial=0):
+                warnings.append(
+                    f"the potential or the interaction does not fit the period along "
+                    f"{'xyz'[axis]}, so it is solved with a step of up to {steps.max():.3g} "
+                    "where the cell's ends meet"
+                )
+                break
+    return warnings
 
 
 def on_mesh(field: Potential, symmetry: Symmetry) -> Potential:

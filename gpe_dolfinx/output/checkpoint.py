@@ -20,14 +20,14 @@ from mpi4py import MPI
 import numpy as np
 
 from ..fem.meshes import Frame
-from ..geometry.domains import Cells
+from ..geometry.boundary import Boundary, Cells
 from ..geometry.symmetry import Symmetry
 from ..runtime import communicators, parallel
 from ..runtime.errors import InputError
 from .atomic import replacing
 from .snapshot import Snapshot
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"GPECHKPT"
 _PREAMBLE = struct.Struct("<8sIIQ")  # the magic, the format, the header's CRC-32 and its length
 _TYPES = {"vertices": "<f8", "cells": "<i8", "maps": "<f8", "values": "<f8"}  # in the file's order
@@ -140,7 +140,9 @@ def read_checkpoint(comm: MPI.Comm, path: Path) -> tuple[Snapshot, Any, dict[str
 
 def _frame(content: dict[str, Any]) -> Frame:
     stretch = content["stretch"] and tuple(content["stretch"])
-    return Frame(Symmetry.from_json(content["symmetry"]), stretch)
+    return Frame(
+        Symmetry.from_json(content["symmetry"]), stretch, Boundary.from_json(content["boundary"])
+    )
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -149,6 +151,11 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     dim = arrays["vertices"]["shape"][1]
     arrays["maps"] = {"shape": [arrays["cells"]["shape"][0], 0, dim], "checksum": 0}
     return content | {"species": 1, "symmetry": {"dim": dim}, "stretch": None}
+
+
+def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    """All its faces are walls or planes of symmetry."""
+    return content | {"boundary": asdict(Boundary())}
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -181,7 +188,9 @@ def _read_header(file: BinaryIO) -> dict[str, Any]:
     header = file.read(min(length, size))
     if zlib.crc32(header) != crc:
         raise _damaged(file, "it is truncated" if len(header) < length else "its header is corrupt")
-    content = _from_format_1(json.loads(header)) if version == 1 else json.loads(header)
+    content = json.loads(header)
+    for migrated in (_from_format_1, _from_format_2)[version - 1 :]:
+        content = migrated(content)
     words = sum(math.prod(array["shape"]) for array in content["arrays"].values())
     if size < (expected := file.tell() + _WORD.itemsize * words):
         raise _damaged(file, f"it is truncated, with {size} of {expected} bytes")

@@ -2,7 +2,9 @@
 
 import weakref
 from collections import defaultdict, deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,7 +13,8 @@ import numpy as np
 
 from ..fem.meshes import Frame, balanced, bounds_of, build_mesh, cells_of
 from ..fem.space import Space
-from ..geometry.domains import Cells, reflected
+from ..geometry.boundary import Cells, all_reflecting
+from ..geometry.domains import reflected
 from ..geometry.symmetry import Symmetry
 from ..runtime import communicators, parallel
 
@@ -86,8 +89,9 @@ class Snapshot:
         return self._live
 
     def function(self) -> dolfinx.fem.Function:
-        """With the mirror images. Collective. It is the same object for as long as the user
-        holds it, its space, its mesh or a measure on that mesh, on all ranks."""
+        """With the mirror images, and cut open at the periods' ends. Collective. It is the same
+        object for as long as the user holds it, its space, its mesh or a measure on that mesh, on
+        all ranks."""
         live = self._alive()
         if live.function is None:
             earlier = self._given_out() if self._given_out else None
@@ -104,6 +108,12 @@ class Snapshot:
 _queues: dict[int, deque[weakref.ref[Snapshot]]] = defaultdict(deque)
 
 
+def bloch_phase(record: Mapping[str, Any], points: np.ndarray) -> np.ndarray:
+    """exp(ik·x), which turns u into ψ, as a column for rows of points. It is real if k = 0."""
+    k = record.get("problem", {}).get("quasimomentum", ())
+    return np.exp(1j * points @ k)[:, None] if any(k) else np.ones((len(points), 1))
+
+
 def _bring_to_life(snapshot: Snapshot) -> _Live:
     communicators.require_headroom(snapshot.comm)
     mesh, values = build_mesh(snapshot.comm, snapshot.cells, snapshot.frame, snapshot.values)
@@ -114,14 +124,15 @@ def _bring_to_life(snapshot: Snapshot) -> _Live:
 
 
 def _unfolded(space: Space, u: np.ndarray) -> dolfinx.fem.Function:
-    if not space.symmetry.mirrors:
+    boundary = space.mesh.frame.boundary
+    if not (space.symmetry.mirrors or boundary.periods):
         return space.curved_function(u)
-    cells, corners = cells_of(space.mesh), space.mesh.straight_corners()
-    values = space.cell_values(u)
+    corners, values = space.mesh.straight_corners(), space.cell_values(u)
+    cells = boundary.cut_open(cells_of(space.mesh), corners)
     for axis, sign in space.symmetry.reflections:
         cells = reflected(cells, axis, corners[:, :, axis] == 0)
         corners, values = np.tile(corners, (2, 1, 1)), np.concatenate([values, sign * values])
-    frame = Frame(replace(space.symmetry, mirrors=(), odd=()))
+    frame = Frame(replace(space.symmetry, mirrors=(), odd=()), None, all_reflecting(space.dim))
     mesh, values = build_mesh(space.comm, cells, frame, values)
     whole = Space(mesh, space.degree, space.components)
     return whole.curved_function(whole.from_cell_values(values))

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from ..fem.evaluation import centre_of, covers, values_at
 from .record import Record
-from .snapshot import Snapshot
+from .snapshot import Snapshot, bloch_phase
 
 _CURVE_POINTS = 4000
 _LONGEST_PANEL = 5  # proportions beyond which a plane is stretched to fit
@@ -39,7 +39,7 @@ class Subject:
         """From the shape (..., dim) to (..., species)."""
         rows = points.reshape(-1, self.dim)
         values = values_at(*self.snapshot.on_mesh(), self.snapshot.species, rows)
-        return values.reshape(*points.shape[:-1], -1)
+        return (values * bloch_phase(self.record, rows)).reshape(*points.shape[:-1], -1)
 
     def in_cells(self, places: np.ndarray | None = None) -> np.ndarray:
         """These barycentric places, or the corners, in all cells and their mirror images, with the

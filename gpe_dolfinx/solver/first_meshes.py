@@ -15,7 +15,7 @@ from ..fem.meshes import Frame, Mesh, first_mesh
 from ..fem.space import Space, nodal_peaks
 from ..flow.guesses import fermi_cloud
 from ..flow.lattices import FOLLOWING
-from ..geometry.domains import Box, Domain, default_cells
+from ..geometry.domains import Box, Domain, default_cells, face_names
 from ..geometry.simplices import cell_volumes
 from ..geometry.stepped import SteppedBox, Surface, followable
 from ..model.extent import extent_in, free_box, stretch_for
@@ -55,7 +55,8 @@ def mesh_of_box(
     sides[list(task.symmetry.planes)] *= 2
     counts = np.full(len(whole), 2)
     counts[task.symmetry.axes] = default_cells(sides)
-    return _prepared(task, comm, Box(whole, counts.tolist()), stretch)
+    box = Box(whole, counts.tolist(), **face_names(task.problem.domain))
+    return _prepared(task, comm, box, stretch)
 
 
 def with_features(task: Task, mesh: Mesh) -> Mesh:

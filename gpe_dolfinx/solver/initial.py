@@ -11,6 +11,7 @@ from ..fem.evaluation import values_at
 from ..fem.meshes import Frame, build_mesh
 from ..fem.space import Space
 from ..flow.guesses import Guess, ripple, thomas_fermi
+from ..geometry.boundary import all_reflecting
 from ..geometry.reference import lagrange
 from ..geometry.symmetry import Symmetry
 from ..geometry.user_mesh import cells_from_dolfinx
@@ -84,6 +85,8 @@ def _as_snapshot(function: dolfinx.fem.Function, species: int) -> Snapshot:
     cells = cells_from_dolfinx(mesh)
     dofs = nodal.function_space.dofmap.list[: len(cells.simplices)]
     values = nodal.x.array.reshape(-1, components)[dofs]
-    mesh, values = build_mesh(mesh.comm, cells, Frame(Symmetry(dim)), values)
+    mesh, values = build_mesh(
+        mesh.comm, cells, Frame(Symmetry(dim), None, all_reflecting(dim)), values
+    )
     space, count = Space(mesh, degree, components), 1 if components % species else species
     return Snapshot.of(space, space.from_cell_values(values), count)

@@ -18,7 +18,7 @@ from ..output import run_folder
 from ..output.checkpoint import read_checkpoint
 from ..output.locks import claiming
 from ..output.record import ComponentRecord, Record, Vortex
-from ..output.snapshot import Snapshot
+from ..output.snapshot import Snapshot, bloch_phase
 from ..output.summary import html_table, state_rows
 from ..runtime import parallel
 from ..runtime.errors import InputError
@@ -111,12 +111,16 @@ class State:
         return self.snapshot.bounds()
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        """The values at points of shape (..., dim), and zero outside the domain. They are complex
-        with rotation or a winding. A mixture's components make a last axis. Collective."""
+        """The values at points of shape (..., dim), and zero beyond the walls. They are complex
+        with rotation, a winding or a quasimomentum, whose phase they include. A mixture's
+        components make a last axis. Collective."""
         snapshot = self.snapshot
-        return sampled(
-            snapshot, points, lambda rows: values_at(*snapshot.on_mesh(), snapshot.species, rows)
-        )
+
+        def at(rows: np.ndarray) -> np.ndarray:
+            values = values_at(*snapshot.on_mesh(), snapshot.species, rows)
+            return values * bloch_phase(self.record, rows)
+
+        return sampled(snapshot, points, at)
 
     def plot(self, kind: str = "density") -> "Figure":
         """A Matplotlib figure of the "density", "phase", "mesh" or "convergence". Collective."""
