@@ -66,7 +66,7 @@ def test_a_large_mesh_begins_no_linear_solve_once_time_is_up(monkeypatch):
     monkeypatch.delattr(RieszSolver, "solve")
     clock = Clock()
     clock.interrupted = clock.has_result = True
-    state = Run(gpe.Problem(gpe.box((0, 1))), {}, clock).solve()
+    state = StateRun(gpe.Problem(gpe.box((0, 1))), {}, clock).solve()
     assert state.stop_reason == "interrupted"
     assert abs(state.energy - np.pi**2 / 2) < state.error_estimate < np.inf
 

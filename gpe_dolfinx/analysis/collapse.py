@@ -30,7 +30,7 @@ def has_collapsed(energy: Energy, iterate: Iterate) -> bool:
     return True
 
 
-def is_metastable(energy: Energy, iterate: Iterate) -> bool:
+def can_collapse(energy: Energy, iterate: Iterate) -> bool:
     """Whether E falls without bound beyond a barrier."""
     if energy.functional.has_convex_density:
         return False

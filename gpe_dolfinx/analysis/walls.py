@@ -9,6 +9,7 @@ from ..fem.energy import Energy, Iterate
 from ..fem.space import Space, facets_on_plane
 from ..geometry.domains import Domain, FreeSpace
 from ..geometry.reference import barycentric
+from ..model.extent import within_the_wells
 from ..model.functional import Functional
 from ..runtime import parallel
 
@@ -36,7 +37,12 @@ def wider_box(
     is_last = estimate.reducible < min(0.7 * target, 3 * estimate.domain)
     if not (is_real or is_last) or estimate.discretisation > 0.1 * iterate.internal:
         return None
-    return wall.moved_out(iterate, allowed=1e-3 * target)
+    bounds, wider = energy.space.bounds, wall.moved_out(iterate, allowed=1e-3 * target)
+    gained = np.maximum(
+        (within_the_wells(energy.functional, wider, iterate.levels) - bounds) * [-1, 1], 0
+    )
+    is_stuck = (gained <= (wider - bounds) * [-1, 1] / 10).all()  # at the barrier of an open well
+    return None if is_stuck else bounds + gained * [-1, 1]
 
 
 class Wall:
@@ -65,6 +71,8 @@ class Wall:
         self._inward = inward.T / steepness
         self._areas = space.dim * space.volumes[self.cells] * steepness / nodes.shape[1]
         self._areas *= space.symmetry.measure(self._points)
+        tensors = functional.inverse_mass.at(self._points)
+        self._diffusion = np.einsum("ap,pjab,bp->pj", self._inward, tensors, self._inward)
 
     def forces(self, iterate: Iterate) -> np.ndarray:
         """For each point and species, the rate at which E falls as the wall gives way there.
@@ -74,13 +82,13 @@ class Wall:
         reference = np.einsum("kfn,fnc->fkc", derivatives, iterate.u[space.dofs[self.cells]])
         squares = ((self._inverses @ reference) ** 2).sum(axis=1)
         squares = squares.reshape(-1, species, space.components // species).sum(axis=2)
-        return self._areas[:, None] * self._functional.diffusion * squares / 2
+        return self._areas[:, None] * self._diffusion * squares / 2
 
     def decay_rates(self, iterate: Iterate) -> np.ndarray:
         """At which the amplitudes would fall off beyond each point; 0 where they would not."""
-        levels = np.resize(iterate.eigenvalues / 2, self._functional.species)
+        levels = iterate.levels
         V, rise = self._potentials
-        per_energy = 2 / self._functional.diffusion
+        per_energy = 2 / self._diffusion
         barrier = np.sqrt(per_energy * np.maximum(V - levels, 0))
         return np.nan_to_num(np.fmax(barrier, np.cbrt(per_energy * rise)))
 

@@ -3,6 +3,8 @@ and for the proportions of the cells."""
 
 import itertools
 import math
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from .cloud import bound_blobs, fermi_depth
 from .functional import Functional
 from .potentials import scattered_points
 from .symmetries import on_mesh
+from .wells import Well, behind_the_barrier, felt, largest_well, lattice_in
 
 _SAMPLES = {1: 256, 2: 40, 3: 14}  # along each axis of a box
 _MOST_BOXES = 300  # that the search for wells follows
@@ -53,7 +56,7 @@ def free_box(
     boxes = [_with_tails(functional, j, extent, tol) for j, extent in enumerate(extents)]
     box = np.column_stack([np.min(boxes, axis=0)[:, 0], np.max(boxes, axis=0)[:, 1]])
     box[list(functional.symmetry.planes), 0] = 0
-    return box, extents
+    return within_the_wells(functional, box, [extent.level for extent in extents]), extents
 
 
 def extent_in(
@@ -68,9 +71,8 @@ def extent_in(
     for _ in range(60):
         box = np.clip(box, within[:, :1], within[:, 1:])
         spacing = np.ptp(box, axis=1) / count
-        axes = box[:, :1] + spacing[:, None] * (np.arange(count) + 0.5)
-        x = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(box), -1)
-        V = _felt(functional, species, x)
+        x = lattice_in(box, count).reshape(len(box), -1)
+        V = felt(functional, species, x)
         if not np.isfinite(lowest := V.min()):
             return Extent(math.inf, x, spacing)
         volumes = spacing.prod() * functional.symmetry.measure(x)
@@ -99,7 +101,7 @@ def stretch_for(functional: Functional, extents: list[Extent]) -> tuple[float, .
             1 + np.isin(range(len(extent.hull)), list(functional.symmetry.planes))
         )
         shifts = np.diag(1e-2 * extent.spacing)[:, :, None]
-        V = [_felt(functional, species, extent.points + s) for s in (*shifts, *-shifts, 0)]
+        V = [felt(functional, species, extent.points + s) for s in (*shifts, *-shifts, 0)]
         with np.errstate(all="ignore"):
             bends = np.abs(np.add(V[: len(sizes)], V[len(sizes) : -1]) - 2 * V[-1]).max(axis=1)
             smooth = extent.spacing / np.sqrt(bends)
@@ -112,15 +114,46 @@ def stretch_for(functional: Functional, extents: list[Extent]) -> tuple[float, .
     )
 
 
-def _felt(functional: Functional, species: int, x: np.ndarray) -> np.ndarray:
-    V = functional.felt_potential(species, x)
-    return np.where(np.isfinite(V), V, np.inf)
-
-
 def far_potential(functional: Functional, species: int) -> float:
     """The energy at which an atom escapes."""
+    if well := open_wells(functional)[species]:
+        return well.barrier
     rays = _rays(functional.symmetry.cut(functional.bounds))
-    return float(_felt(functional, species, rays[:, -_FAR:]).min())
+    return float(felt(functional, species, rays[:, -_FAR:]).min())
+
+
+@lru_cache(maxsize=4)
+def open_wells(functional: Functional) -> list[Well | None]:
+    """For each species in free space: if far out there is a lower place than its well, that well."""
+    space, wells = functional.symmetry.cut(functional.bounds), []
+    for species in range(functional.species):
+        on_rays = felt(functional, species, _rays(space))
+        outermost = on_rays[-4 * _FAR :].reshape(4, -1).min(axis=1)
+        with np.errstate(invalid="ignore"):
+            falls = -np.diff(outermost)
+        is_tilted = falls[0] > 0 and (falls[1:] > 1.5 * falls[:-1]).all()
+        is_low = outermost[-1] <= on_rays.min() + 1e-6 * abs(on_rays.min()) < on_rays.max()
+        if is_low and not is_tilted:  # unless attraction binds the gas, or a well that no ray meets
+            formula = _formula(functional, species)
+            lowest = felt(functional, species, _low_points(formula, space)) if formula else np.inf
+            is_low = functional.has_convex_density and outermost[-1] <= np.min(lowest) + 1e-6 * abs(
+                outermost[-1]
+            )
+        wells.append(largest_well(functional, species, space) if is_tilted or is_low else None)
+    return wells
+
+
+def within_the_wells(
+    functional: Functional, box: np.ndarray, levels: Iterable[float]
+) -> np.ndarray:
+    """The part of the box that ends at the barriers of open wells, for species with these μ."""
+    for species, (well, mu) in enumerate(zip(open_wells(functional), levels, strict=True)):
+        box = behind_the_barrier(functional, species, well, box, mu) if well else box
+    return box
+
+
+def _formula(functional: Functional, species: int) -> Formula | None:
+    return on_mesh(list(functional.gas.fields.values())[species], functional.symmetry).formula
 
 
 def _rays(space: np.ndarray) -> np.ndarray:
@@ -135,14 +168,20 @@ def _rays(space: np.ndarray) -> np.ndarray:
 def _in_free_space(
     functional: Functional, species: int, space: np.ndarray, least_level: float
 ) -> Extent:
-    dim, potential = len(space), list(functional.gas.fields.values())[species]
-    formula = on_mesh(potential, functional.symmetry).formula
+    if well := open_wells(functional)[species]:
+        hull = well.hull() + 0.1 * np.ptp(well.hull(), axis=1)[:, None] * [-1, 1]
+        hull = behind_the_barrier(
+            functional, species, well, np.maximum(hull, space[:, :1]), well.level
+        )
+        extent = extent_in(functional, species, hull, hull, well.barrier)
+        return extent._replace(level=max(extent.level, least_level))
+    dim, formula = len(space), _formula(functional, species)
     reach, rays = space[:, 1].max(), _rays(space)
-    on_rays = _felt(functional, species, rays)
+    on_rays = felt(functional, species, rays)
     seeds = rays.reshape(dim, -1)[:, [on_rays.argmin()]]
     if formula:
         seeds = np.hstack([seeds, _low_points(formula, space)])
-    values = _felt(functional, species, seeds)
+    values = felt(functional, species, seeds)
     far, lowest = on_rays[-_FAR:].min(), values.min()
     if far <= lowest + 1e-6 * abs(lowest) or np.abs(seeds[:, values.argmin()]).max() > reach / 4:
         extent = _self_bound(functional, on_rays[:-100].min(), far, dim)
@@ -202,10 +241,12 @@ def _with_tails(functional: Functional, species: int, extent: Extent, tol: float
     for axis, side in itertools.product(range(len(box)), (0, 1)):
         sign, along = 2 * side - 1, extent.points[axis]
         outermost = extent.points[:, sign * along >= (sign * along).max()]
-        start = outermost[:, _felt(functional, species, outermost).argmin()]
+        start = outermost[:, felt(functional, species, outermost).argmin()]
         t = sizes[axis] * np.geomspace(1e-4, _FARTHEST_TAIL, 300)
-        V = _felt(functional, species, start[:, None] + sign * np.eye(len(box))[:, [axis]] * t)
+        V = felt(functional, species, start[:, None] + sign * np.eye(len(box))[:, [axis]] * t)
         decay = np.sqrt(2 * np.maximum(V - extent.level, 0) / functional.diffusion[species])
         action = np.cumsum(decay * np.diff(t, prepend=0))
+        if action[-1] < wanted and not decay[-1] and decay.any():  # the barrier of an open well
+            action[np.flatnonzero(decay)[-1] :] = wanted
         box[axis, side] = start[axis] + sign * t[min(np.searchsorted(action, wanted), len(t) - 1)]
     return box

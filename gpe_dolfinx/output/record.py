@@ -55,6 +55,7 @@ class Record(TypedDict):
     dimension: NotRequired[int]
     unique: NotRequired[bool]
     metastable: NotRequired[bool]
+    beyond_barrier: NotRequired[str]
     symmetry: NotRequired[list[str]]
     interpolation: NotRequired[str]
     files: NotRequired[dict[str, str]]

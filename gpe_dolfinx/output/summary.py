@@ -88,7 +88,10 @@ def _minimum(record: Record) -> Rows:
         ends = ("collapse" if s.get("collapsed") else f"{s['energy']:.6g}" for s in starts)
         yield "starts ended at", ", ".join(ends)
     if record.get("metastable"):
-        yield "note", "this state is metastable: beyond a barrier the gas collapses"
+        yield (
+            "note",
+            f"this state is metastable: beyond a barrier the gas {record.get('beyond_barrier', 'collapses')}",
+        )
     elif starts is not None and record["stop_reason"] != "collapse":
         yield "note", "this is the lowest state found, not a proven minimum"
 

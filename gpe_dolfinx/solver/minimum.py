@@ -9,6 +9,7 @@ import numpy as np
 
 from ..adapt import batched, submesh
 from ..adapt.estimate import Estimate, QuadratureDemand, estimate_error
+from ..analysis.metastable import check_held
 from ..analysis.walls import domain_error, wider_box
 from ..convergence.policy import Demand, Rule
 from ..fem.energy import Energy, Iterate
@@ -52,6 +53,8 @@ def level_of(task: Task, rule: Rule, estimate: Estimate, verdict: str | None) ->
         rule.has_soft_modes,
         {"preconditioner": riesz.preconditioner},
     )
+    if task.is_in_free_space and verdict != "collapse":
+        check_held(energy, iterate, estimate)
     if task.is_in_free_space and not verdict:
         level.wider_box = wider_box(energy, iterate, estimate, rule.target)
     if riesz.ignored:

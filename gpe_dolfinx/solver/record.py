@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from ..analysis.collapse import is_metastable
+from ..analysis.metastable import floor_warning, leak_warning, metastability
 from ..analysis.observables import peak_density
 from ..analysis.vortices import find_vortices
 from ..analysis.walls import Wall
@@ -35,6 +35,11 @@ def make_state(task: Task, level: Level, history: History) -> State:
 def _record(task: Task, level: Level, history: History) -> Record:
     problem, space, iterate = task.problem, level.space, level.iterate
     moments = level.energy.moments(iterate.u)
+    decay = (
+        None
+        if level.verdict == "collapse"
+        else metastability(problem.domain, level.energy, iterate)
+    )
     record = Record(
         format=FORMAT,
         energy=history[-1].energy,
@@ -49,9 +54,10 @@ def _record(task: Task, level: Level, history: History) -> Record:
         peak_density=peak_density(space, iterate.u),
         dimension=problem.domain.dim,
         unique=task.functional.is_convex
+        and not decay
         and problem.domain.connected
         and not (problem.nodes.odd or problem.nodes.winding),
-        metastable=is_metastable(level.energy, iterate) and level.verdict != "collapse",
+        metastable=bool(decay),
         symmetry=task.symmetry.names,
         dofs=space.unknowns,
         degree=space.degree,
@@ -64,6 +70,8 @@ def _record(task: Task, level: Level, history: History) -> Record:
         settings=asdict(task.settings),
         versions=versions(),
     )
+    if decay:
+        record["beyond_barrier"] = decay
     if interpolations := {s.potential.interpolation for s in problem.species} - {None}:
         record["interpolation"] = ", ".join(sorted(map(str, interpolations)))
     if files := input_files(problem):
@@ -110,6 +118,9 @@ def _warnings(task: Task, level: Level) -> list[str]:
             max(level.target, 10 * level.estimate.total),
         )
         warnings += wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable)
+        warnings += floor_warning(problem.domain, level.energy, iterate)
+    if task.is_in_free_space and not level.verdict and level.wider_box is None:
+        warnings += leak_warning(level.energy, iterate, level.estimate, level.target)
     if tol == data_tolerance(problem):
         warnings.append(
             f"the tolerance is {tol:.0e}, which is about what the potential's samples can support; "
