@@ -62,7 +62,7 @@ def test_quadrature_on_data_is_cut_short(dim, monkeypatch):
 
 
 def test_a_large_mesh_begins_no_linear_solve_once_time_is_up(monkeypatch):
-    monkeypatch.setattr("gpe_dolfinx.flow.accelerated._ALWAYS_SOLVED", 0)
+    monkeypatch.setattr("gpe_dolfinx.convergence.descent._ALWAYS_SOLVED", 0)
     monkeypatch.delattr(RieszSolver, "solve")
     clock = Clock()
     clock.interrupted = clock.has_result = True

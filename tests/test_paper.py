@@ -12,7 +12,6 @@ from experiments.paper import flow_steps
 from experiments.references import PAPER, PLAIN_CONSTANTS
 from experiments.study import fitted_slope
 from gpe_dolfinx.fem.riesz import RieszSolver, multigrid_name
-from gpe_dolfinx.flow.base import Controls
 from gpe_dolfinx.flow.paper import PaperFlow
 
 
@@ -63,7 +62,7 @@ def test_a_step_is_equation_16_with_tau_halved_until_the_energy_falls():
     energy = energy_on(shaken_mesh(1, 40), 1, potential="50 * x^2", beta=3000.0)
     space, halvings = energy.space, set()
     riesz = RieszSolver(space, options="-ksp_rtol 1e-13")
-    flow = PaperFlow(energy, energy.at(bump(space)), riesz, Controls(tol=1e-8, gamma=0.1))
+    flow = PaperFlow(energy, energy.at(bump(space)), riesz)
     for _ in range(25):
         before = flow.iterate
         assert flow.step()

@@ -1,4 +1,4 @@
-"""States that are only local minima: in an open well, above the dispersed gas, or before a collapse.
+"""Local minima: in an open well, above the dispersed gas, or before a collapse.
 
 All is collective.
 """
@@ -12,6 +12,7 @@ from ..model.wells import well_above_the_floor
 from ..runtime import parallel
 from ..runtime.errors import InputError
 from .collapse import can_collapse
+from .walls import Wall
 
 
 def metastability(domain: Domain, energy: Energy, iterate: Iterate) -> str | None:
@@ -45,15 +46,15 @@ def check_held(energy: Energy, iterate: Iterate, estimate: Estimate) -> None:
 def leak_warning(energy: Energy, iterate: Iterate, estimate: Estimate, target: float) -> list[str]:
     """In free space, where the walls cannot move past the barrier."""
     return [
-        f"the gas leaks through the barrier of its well (μ = {mu:.6g}, barrier {well.barrier:.4g}), "
-        f"so its energy is defined only to about {estimate.domain:.0e}, and the estimate cannot "
+        f"the gas leaks through the barrier of its well (μ = {mu:.6g}, barrier {well.barrier:.4g})"
+        f", so its energy is defined only to about {estimate.domain:.0e}, and the estimate cannot "
         "cover more digits"
         for well, mu in zip(open_wells(energy.functional), iterate.levels, strict=True)
         if well and estimate.domain > target / 2
     ][:1]
 
 
-def floor_warning(domain: Domain, energy: Energy, iterate: Iterate) -> list[str]:
+def floor_warning(domain: Domain, wall: Wall, energy: Energy, iterate: Iterate) -> list[str]:
     """In a user's own domain."""
     functional = energy.functional
 
@@ -69,6 +70,9 @@ def floor_warning(domain: Domain, energy: Energy, iterate: Iterate) -> list[str]
         ][:1]
 
     is_simple = all(V.exact.polynomial_degree <= 2 for V in energy.potentials)
+    if is_simple or not domain.is_convex:
+        return []
+    pressure = parallel.total(energy.space.comm, wall.costs(iterate))
     return (
-        [] if is_simple or not domain.is_convex else parallel.on_root(energy.space.comm, warnings)
+        parallel.on_root(energy.space.comm, warnings) if pressure > 0.01 * iterate.kinetic else []
     )

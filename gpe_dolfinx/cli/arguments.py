@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import itertools
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -19,20 +20,32 @@ _COMMANDS = {
     "info": "show versions, the MPI library, and whether PETSc has hypre",
 }
 _SOLVING = ("solve", "sweep", "modes")
-_OPTIONS = {
-    "method": ("NAME", "accelerated (default), or the algorithms as published"),
-    "tol": ("T", "energy error wanted, relative to the larger of |E| and the kinetic energy"),
-    "degree": ("P", "polynomial degree: 1 to 8, or 1 to 4 in 3D"),
-    "theta": ("THETA", "share of the estimated error that is marked for refinement"),
-    "gamma": ("GAMMA", "leave a mesh when further steps gain less than this share of its gain"),
-    "max_dofs": ("N", "stop after the first level past N unknowns, such as 1e6"),
-    "max_seconds": ("S", "stop before S seconds are over"),
-    "indicator": (None, "how the patch steps are computed; the results agree"),
-    "refinement": (None, "uniform is for comparisons"),
-    "petsc": ("OPTIONS", "PETSc options for the Riesz solves, in quotes"),
-    "starts": ("N", "where there are local minima: how many starts to try"),
-    "seed": ("N", "the seed of the starts"),
-    "symmetry": (None, "auto uses what can be proved; axial is your word that V is round"),
+_GROUPS: dict[str, dict[str, tuple[str | None, str]]] = {
+    "accuracy and limits": {
+        "tol": ("T", "energy error wanted, relative to the larger of |E| and the kinetic energy"),
+        "certify": (None, "also prove a lower bound, and refine until the interval meets --tol"),
+        "max_dofs": ("N", "stop after the first level past N unknowns, such as 1e6"),
+        "max_seconds": ("S", "stop before S seconds are over"),
+    },
+    "which state": {
+        "starts": ("N", "where there are local minima: how many starts to try"),
+        "seed": ("N", "the seed of the starts"),
+        "symmetry": (None, "auto uses what can be proved; axial is your word that V is round"),
+    },
+    "the method": {
+        "method": ("NAME", "accelerated (default), or paper for the algorithms as published"),
+        "degree": ("P", "polynomial degree: 1 to 8, or 1 to 4 in 3D"),
+        "theta": ("THETA", "share of the estimated error that is marked for refinement"),
+        "gamma": ("GAMMA", "leave a mesh when further steps gain less than this share of its gain"),
+        "indicator": (None, "how the patch steps are computed; the results agree"),
+        "refinement": (None, "uniform is for comparisons"),
+        "petsc": ("OPTIONS", "PETSc options for the Riesz solves, in quotes"),
+    },
+}
+_KINDS: dict[str, dict[str, Any]] = {  # of those that are neither numbers nor choices
+    "certify": {"action": "store_const", "const": True},
+    "method": {"type": str},
+    "petsc": {"type": str},
 }
 _OF_MODES = {
     "tol": ("T", "the frequencies' error wanted, relative to the highest; 1e-6 by default"),
@@ -58,8 +71,8 @@ class _Parser(argparse.ArgumentParser):
             words[k : k + 2] = [f"--petsc={words[k + 1]}"]
         arguments, extra = self.parse_known_args(words)
         if extra and extra[0].startswith("--") and arguments.command in _SOLVING:
-            known = [_flag(name) for name in (*_OPTIONS, *_FLAGS, "set", "out")]
-            known += ["--count"] * (arguments.command == "modes")
+            names = itertools.chain(*_groups_of(arguments.command).values(), _FLAGS, ("set", "out"))
+            known = list(map(_flag, names))
             raise unknown("option", extra[0].partition("=")[0], known)
         if extra:
             spaced = any(word.endswith(",") for word in words)
@@ -67,6 +80,15 @@ class _Parser(argparse.ArgumentParser):
                 f"unexpected argument '{extra[0]}'" + "; list values without spaces" * spaced
             )
         return arguments
+
+
+def _groups_of(command: str) -> dict[str, dict[str, Any]]:
+    if command != "modes":
+        return _GROUPS
+    return {"the modes": _OF_MODES} | {
+        title: {name: entry for name, entry in options.items() if name not in _OF_MODES}
+        for title, options in _GROUPS.items()
+    }
 
 
 def _flag(name: str) -> str:
@@ -94,10 +116,6 @@ def build_parser() -> _Parser:
         command.add_argument(
             "problem", metavar="PROBLEM", help=f"a problem file or an example's name{saved}"
         )
-        for name, (metavar, text) in (_OPTIONS | (_OF_MODES if word == "modes" else {})).items():
-            kind = str.lower if name in CHOICES else str if name in ("petsc", "method") else number
-            metavar = metavar or "{" + ",".join(CHOICES[name]) + "}"
-            command.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
         command.add_argument(
             "--set",
             action="append",
@@ -105,11 +123,19 @@ def build_parser() -> _Parser:
             metavar="NAME=VALUE",
             help="override a number of the problem, such as beta or a parameter",
         )
-        command.add_argument(
+        for title, options in _groups_of(word).items():
+            section = command.add_argument_group(title)
+            for name, (metavar, text) in options.items():
+                if name in CHOICES:
+                    metavar = "{" + ",".join(CHOICES[name]) + "}"
+                kind = _KINDS.get(name, {"type": str.lower if name in CHOICES else number})
+                section.add_argument(_flag(name), metavar=metavar, help=text, **kind)
+        section = command.add_argument_group("output")
+        section.add_argument(
             "--out", metavar="DIR", help="save the run, with a checkpoint per level"
         )
         for name, text in _FLAGS.items():
-            command.add_argument(_flag(name), action="store_true", help=text)
+            section.add_argument(_flag(name), action="store_true", help=text)
     commands["modes"].set_defaults(count=8)
     commands["sweep"].add_argument("values", metavar="NAME=V1,V2,...", help="what to vary")
     commands["plot"].add_argument(

@@ -70,7 +70,7 @@ class Iterate:
 
     @property
     def interaction(self) -> float:
-        return self.parts["interaction"]
+        return self.parts["interaction"] + self.parts.get("spin", 0.0)
 
     @property
     def internal_per_atom(self) -> float:

@@ -2,14 +2,19 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
 from ..fem.evaluation import centre_of
-from ..fem.space import Space
+from ..fem.space import Space, nodal_peaks
 from ..model.cloud import Blob, bound_blobs
+from ..model.extent import wells_and_barriers
 from ..model.functional import Functional
 from ..runtime import parallel
+from . import spinors
 from .guesses import fermi_cloud, ripple
 from .lattices import FOLLOWING, vortex_factor
 
@@ -18,26 +23,51 @@ _LUMPS = 4
 _CANDIDATES = 100  # places at which a lump is tried, on each rank
 
 
+Shape = Callable[[Space, np.ndarray], np.ndarray]  # from the cloud's amplitudes to a start
+
+
 def default_count(functional: Functional) -> int:
     if functional.is_convex:
         return 1
-    count = len(_arrangements(functional)) + _LUMPS * _attracts(functional)
-    return max(count, _WITH_VORTICES if functional.is_complex else 2)
+    rotates = functional.is_complex and (functional.vorticity or not functional.spin)
+    return max(len(_shapes(functional)), _WITH_VORTICES if rotates else 2)
 
 
 def seeded_start(functional: Functional, seed: int, number: int, space: Space) -> np.ndarray:
     random, omega = np.random.default_rng([seed, number]), functional.vorticity
-    cloud = fermi_cloud(functional, space, FOLLOWING)
-    u, arrangements = cloud.amplitude, _arrangements(functional)
-    lumps = _LUMPS * _attracts(functional)
-    kind = number % max(lumps + len(arrangements), 1)
-    if kind < lumps:
-        u = _lump(functional, space, u, number if not arrangements else kind)
-    elif arrangements:
-        u = u * _apart(functional, space, u, *arrangements[kind - lumps])
+    cloud, shapes = fermi_cloud(functional, space, FOLLOWING), _shapes(functional)
+    u = shapes[number % len(shapes)](space, cloud.amplitude) if shapes else cloud.amplitude
     if omega:
         u = u * vortex_factor(space, cloud, omega, number, random)[:, None]
     return u * ripple(space, random)
+
+
+def too_coarse(functional: Functional, space: Space, u: np.ndarray) -> np.ndarray:
+    """Flags on the cells of a guess that cannot hold the waves of spin-orbit coupling."""
+    spacing = (space.volumes * math.factorial(space.dim)) ** (1 / space.dim) / space.degree
+    if not (functional.spin and functional.spin.spin_orbit):
+        return np.full(space.cell_count, False)
+    return (spacing * spinors.wavenumber(functional) > 1) & (nodal_peaks(space, u) > 0.01)
+
+
+@lru_cache(maxsize=4)
+def _shapes(functional: Functional) -> list[Shape]:
+    lumps = [partial(_lump, functional, number) for number in range(_LUMPS * _attracts(functional))]
+    if functional.spin:
+        shapes = [partial(_times, factor) for factor in spinors.textures(functional)]
+        layouts = _layouts(functional, 2) if (phases := spinors.domains(functional)) else []
+        return [*shapes, *lumps, *(partial(_apart, phases, *layout) for layout in layouts)]
+    if functional.species == 1 or functional.has_convex_density:
+        return [*lumps]
+    phases = list(np.diag(functional.constraints.shares**0.5))
+    return [
+        *lumps,
+        *(partial(_apart, phases, *layout) for layout in _layouts(functional, len(phases))),
+    ]
+
+
+def _times(factor: Callable[[np.ndarray], np.ndarray], space: Space, u: np.ndarray) -> np.ndarray:
+    return u * factor(space.node_coordinates() - centre_of(space, u)[:, None])
 
 
 def _attracts(functional: Functional) -> bool:
@@ -45,31 +75,47 @@ def _attracts(functional: Functional) -> bool:
     return not (functional.has_convex_density or functional.repels)
 
 
-def _arrangements(functional: Functional) -> list[tuple[int | None, tuple[int, ...]]]:
-    """The species in each order: side by side along an axis, or for None one inside the other."""
-    if functional.species == 1 or functional.has_convex_density:
-        return []
-    orders = list(itertools.permutations(range(functional.species)))
-    axes = range(len(functional.gas.coordinates))
-    side_by_side = (
-        itertools.product(axes, orders) if len(orders) == 2 else zip(itertools.cycle(axes), orders)
-    )
-    return [*side_by_side, *((None, order) for order in orders)]
+def _layouts(functional: Functional, count: int) -> list[tuple[Any, ...]]:
+    """Arguments of `_apart`. The phases lie side by side, or one inside the other, in each order;
+    and each in turn fills a well of the potential, or sits on a barrier, or lies beyond one."""
+    orders = list(itertools.permutations(range(count)))
+    axes = list(np.eye(len(functional.gas.coordinates)))
+    pairs = itertools.product(axes, orders) if count == 2 else zip(itertools.cycle(axes), orders)
+    layouts: list[tuple[Any, ...]] = [(order, axis, None) for axis, order in pairs]
+    layouts += [(order, None, None) for order in orders]
+    leads = [tuple(np.roll(range(count), -first).tolist()) for first in range(count)]
+    wells, barriers = wells_and_barriers(functional)
+    layouts += [(order, None, site) for site in [*wells, *barriers] for order in leads]
+    for barrier, well in zip(barriers, wells[1:], strict=True):
+        layouts += [
+            (order, sign * (well - barrier), barrier) for order in leads for sign in (1, -1)
+        ]
+    return layouts
 
 
 def _apart(
-    functional: Functional, space: Space, u: np.ndarray, axis: int | None, order: tuple[int, ...]
+    phases: list[np.ndarray],
+    order: tuple[int, ...],
+    direction: np.ndarray | None,
+    site: np.ndarray | None,
+    space: Space,
+    u: np.ndarray,
 ) -> np.ndarray:
-    """Factors that give each species its share of the cloud."""
-    x = space.node_coordinates()
-    centre = centre_of(space, u)
+    """The cloud, shared out in this order among phases, each of which has an amplitude for every
+    species. They follow each other along the `direction`, or else outwards from the `site`. With
+    both, the first begins at the site, and the others lie on either side of it."""
+    x, centre = space.node_coordinates(), centre_of(space, u)
     centre[list(space.symmetry.planes)] = 0
-    place = np.linalg.norm(x.T - centre, axis=1) if axis is None else x[axis]
+    offsets = x.T - (centre if site is None else site)
+    place = np.linalg.norm(offsets, axis=1) if direction is None else offsets @ direction
+    if direction is not None and site is not None:
+        place = np.where(place < 0, parallel.largest(space.comm, place) - place, place)
     low, high = parallel.smallest(space.comm, place), parallel.largest(space.comm, place)
     masses = (u**2).sum(axis=1)[space.dofs] * space.whole_volumes[:, None]
     counts, edges = np.histogram(place[space.dofs], 200, (low, high), weights=masses)
     passed = np.append(0, np.cumsum(parallel.summed(space.comm, counts)))
-    shares = functional.constraints.shares[list(order)]
+    ordered = np.array(phases)[list(order)]
+    shares = (ordered**2).sum(axis=1)
     cuts = np.interp(np.cumsum(shares)[:-1] / shares.sum(), passed / passed[-1], edges)
     width = np.ptp(np.interp([0.1, 0.9], passed / passed[-1], edges)) / 20
     beyond = [
@@ -77,10 +123,10 @@ def _apart(
         *((1 + np.tanh((place - cut) / width)) / 2 for cut in cuts),
         0 * place,
     ]
-    return 1e-3 + -np.diff(beyond, axis=0)[np.argsort(order)].T
+    return u * (1e-3 - np.diff(beyond, axis=0).T @ (ordered / np.sqrt(shares)[:, None]))
 
 
-def _lump(functional: Functional, space: Space, cloud: np.ndarray, number: int) -> np.ndarray:
+def _lump(functional: Functional, number: int, space: Space, cloud: np.ndarray) -> np.ndarray:
     """The Gaussian at the `number`th best place. The third start is the whole cloud, as are those
     for which no place is left, each narrower than the last."""
     x, size = space.node_coordinates(), np.ptp(space.bounds, axis=1).max()
@@ -99,10 +145,15 @@ def _lump(functional: Functional, space: Space, cloud: np.ndarray, number: int) 
             :, np.linalg.norm(places.T - centre_of(space, cloud), axis=1).argsort(kind="stable")
         ]
         for blob in bound_blobs(functional, places, (1e-4 * size, size / 2)):
-            if all(math.dist(blob.centre, other.centre) > 3 * other.width for other in blobs):
+            # One that is as low as an earlier one is its copy, as in a flat potential.
+            if all(
+                math.dist(blob.centre, other.centre) > 3 * other.width
+                and not math.isclose(blob.energy, other.energy)
+                for other in blobs
+            ):
                 blobs.append(blob)
     if (rank := number - (number > 2)) >= len(blobs):
-        return cloud ** (1 + number % _LUMPS)
+        return cloud ** (1 + number)
     distance = np.linalg.norm(x.T - blobs[rank].centre, axis=1) / blobs[rank].width
     return np.outer(
         np.exp(np.minimum(1 - distance, 0) - np.minimum(distance, 1) ** 2 / 4),

@@ -41,6 +41,10 @@ def fermi_depth(
     push = np.nan_to_num(functional.local_response(inputs)[species], nan=np.inf, posinf=np.inf)
     push = np.log(np.maximum.accumulate(np.clip(push - push[0], 1e-300, 1e300)))
     room = _ROOM_FOR_A_STATE[dim] * functional.diffusion[species] ** (dim / 2)
+    least = 0.0  # with a fixed μ, that sets the depth in place of the mass
+    if is_free := functional.constraints.leave_the_norm_free:
+        floor = functional.felt_potential(species, bottom[:, None])[0]
+        least = functional.constraints.chemical_potential - floor
     low, high = -120.0, 120.0  # logarithms of the depth
     for _ in range(18):
         middle = (low + high) / 2
@@ -48,8 +52,8 @@ def fermi_depth(
         weights, excess = volumes[excess > 0], excess[excess > 0]
         densities = np.exp(np.interp(np.log(excess), push, np.log(_DENSITIES)))
         mass, space = summed([weights @ densities, weights @ excess ** (dim / 2)])
-        low, high = (low, middle) if mass >= 1 and space >= room else (middle, high)
-    return math.exp(high)
+        low, high = (low, middle) if (is_free or mass >= 1) and space >= room else (middle, high)
+    return max(math.exp(high), least)
 
 
 class Blob(NamedTuple):

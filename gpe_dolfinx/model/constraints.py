@@ -29,6 +29,10 @@ class Constraints:
         """Whether each species counts towards just one constraint, which is then a norm."""
         return bool(np.isin(self.weights, (0, 1)).all() and (self.weights.sum(axis=0) == 1).all())
 
+    @property
+    def leave_the_norm_free(self) -> bool:
+        return not len(self.targets)
+
     @cached_property
     def groups(self) -> np.ndarray:
         """Rows of flags on the species that can exchange atoms."""
@@ -58,6 +62,9 @@ class Constraints:
         W = self.weights
         if self.are_norms:
             return norms * (self.targets / (W @ norms) @ W)
+        # A form of one sign is zero only if its species are empty.
+        is_definite = (self.targets == 0) & ((W <= 0).all(axis=1) | (W >= 0).all(axis=1))
+        norms = np.where(W[is_definite].any(axis=0), 0.0, norms)
         for _ in range(_MOST_NEWTON_STEPS):
             if self.are_met(norms) or not np.isfinite(norms).all():
                 break
@@ -95,3 +102,7 @@ def each_norm(shares: Sequence[float]) -> Constraints:
 
 def total_norm(species: int) -> Constraints:
     return Constraints(np.ones((1, species)), np.ones(1))
+
+
+def free_norm(species: int, chemical_potential: float) -> Constraints:
+    return Constraints(np.empty((0, species)), np.empty(0), chemical_potential)

@@ -4,7 +4,7 @@ and for the proportions of the cells."""
 import itertools
 import math
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ _FAR = 20  # of the radii on a ray, the last ones
 _FARTHEST_TAIL = 30  # in sizes of the cloud; the walls move further if they have to
 _LEAST_STRETCH = 1.7  # from which it pays
 _MOST_STRETCH = 16
+_MOST_WELLS = 3  # from which starts are drawn
+_LEAST_BARRIER = 0.05  # of the cloud's depth
 
 
 class Extent(NamedTuple):
@@ -124,7 +126,7 @@ def far_potential(functional: Functional, species: int) -> float:
 
 @lru_cache(maxsize=4)
 def open_wells(functional: Functional) -> list[Well | None]:
-    """For each species in free space: if far out there is a lower place than its well, that well."""
+    """For each species in free space: its well, if there is a lower place far out."""
     space, wells = functional.symmetry.cut(functional.bounds), []
     for species in range(functional.species):
         on_rays = felt(functional, species, _rays(space))
@@ -150,6 +152,35 @@ def within_the_wells(
     for species, (well, mu) in enumerate(zip(open_wells(functional), levels, strict=True)):
         box = behind_the_barrier(functional, species, well, box, mu) if well else box
     return box
+
+
+def wells_and_barriers(functional: Functional) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """If the cloud covers several wells: the bottoms of the deepest, and the top between each and
+    the nearest deeper one."""
+    from scipy import ndimage
+
+    space = functional.symmetry.cut(functional.bounds)
+    extent = (
+        _in_free_space(functional, 0, space, -math.inf)
+        if functional.is_in_free_space
+        else extent_in(functional, 0, space, space)
+    )
+    x = lattice_in(np.clip(extent.hull, space[:, :1], space[:, 1:]), _SAMPLES[len(space)])
+    V = felt(functional, 0, x)
+    is_bottom = (ndimage.minimum_filter(V, 3) == V) & (extent.level > V)
+    labels, count = ndimage.label(is_bottom, np.ones((3,) * len(space)))
+    bottoms = ndimage.minimum_position(V, labels, range(1, count + 1))
+    wells, barriers = [], []  # type: ignore[var-annotated]
+    for index in sorted(bottoms, key=V.__getitem__):
+        bottom = x[:, *index]
+        if wells and len(wells) < _MOST_WELLS:
+            path = np.linspace(bottom, min(wells, key=partial(math.dist, bottom)), 100).T
+            heights = felt(functional, 0, path)
+            if heights.max() - heights[0] > _LEAST_BARRIER * (extent.level - V.min()):
+                wells.append(bottom)
+                barriers.append(path[:, heights.argmax()])
+        wells = wells or [bottom]
+    return (wells, barriers) if barriers else ([], [])
 
 
 def _formula(functional: Functional, species: int) -> Formula | None:

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.domains import Domain
+from ..geometry.domains import Domain, FreeSpace
 from ..geometry.symmetry import Symmetry
 from .constraints import Constraints
 from .density import Compiled, Density, Terms, diff
 from .diffusion import Diffusion
+from .spin import Spin
 
 _DENSEST = 1e30
+_THIN = 2.0**-40  # an amplitude at which only the quadratic terms count
 
 
 def _agree(a: np.ndarray, b: np.ndarray) -> bool:
@@ -44,9 +46,11 @@ class Functional(Density):
         is_complex: bool,
         constraints: Constraints,
         domain: Domain,
+        spin: Spin | None = None,
     ) -> None:
         super().__init__(terms, symmetry, species, is_complex)
         self.constraints, self.bounds = constraints, domain.bounds
+        self.spin, self.is_in_free_space = spin, isinstance(domain, FreeSpace)
         self._has_convex_domain = domain.is_convex
         self.inverse_mass = Diffusion(self, self.bounds)
 
@@ -176,7 +180,7 @@ class Functional(Density):
 
     @cached_property
     def _thin_gas(self) -> list[Compiled]:
-        """For each species at unit density and at rest, from x: its energy beyond V and F, and the
+        """For each species as a thin gas at rest, from x: an atom's energy beyond V and F, and the
         velocity at which that energy is least."""
         gas, rest, results = self.gas, self.kinetic + sum(self.others), []
         for j, diffusion in enumerate(self.diffusion.tolist()):
@@ -184,8 +188,10 @@ class Functional(Density):
             fixed = dict.fromkeys([*gas.values, *self.slopes, *gas.fields], 0.0)
             pulls = [-diff(rest, s) for s in gas.slopes[first + 1]] if self.is_complex else []
             least = rest - sum(pull**2 for pull in pulls) / (2 * diffusion)
-            outputs = [least, *(pull / diffusion for pull in pulls)]
-            results.append(self.compiled(outputs, gas.coordinates, fixed | {gas.values[first]: 1}))
+            outputs = [least / _THIN**2, *(pull / diffusion / _THIN for pull in pulls)]
+            results.append(
+                self.compiled(outputs, gas.coordinates, fixed | {gas.values[first]: _THIN})
+            )
         return results
 
     def felt_potential(self, species: int, x: np.ndarray, following: float = 1.0) -> np.ndarray:

@@ -18,18 +18,24 @@ def describe(problem: Problem) -> dict[str, Any]:
         {"share": s.share, "mass": s.mass, "potential": s.potential.description}
         for s in problem.species
     ]
-    return {
-        "beta": problem.beta,
-        "omega": problem.omega,
-        "potential": problem.potential.description,
-        "parameters": dict(problem.parameters),
-        "domain": problem.domain.describe(),
-    } | _stated(
-        units=problem.units and describe_units(problem.units),
-        interaction=problem.interaction and problem.interaction.description,
-        components=problem.is_mixture and components,
-        terms=list(problem.own_terms),
-        **_constraints(problem),
+    return (
+        {
+            "beta": problem.beta,
+            "omega": problem.omega,
+            "potential": problem.potential.description,
+            "parameters": dict(problem.parameters),
+            "domain": problem.domain.describe(),
+        }
+        | _stated(
+            units=problem.units and describe_units(problem.units),
+            interaction=problem.interaction and problem.interaction.description,
+            components=problem.is_mixture
+            and not (problem.spin and problem.spin.count == 3)
+            and components,
+            terms=list(problem.own_terms),
+            **_constraints(problem),
+        )
+        | _with_zeros(problem)
     )
 
 
@@ -47,16 +53,20 @@ def identity(problem: Problem) -> dict[str, Any]:
     usual = [[1.0, 1.0, known_by(problem.potential)]]
     functional = problem.functional(Symmetry(problem.domain.dim))
     own = functional.probed([functional.parts[name] for name in problem.own_terms] or [0])
-    return {
-        "beta": beta if beta[1:] else beta[0],
-        "omega": problem.omega,
-        "domain": problem.domain.identity(),
-        "potential": known_by(problem.potential),
-    } | _stated(
-        interaction=problem.interaction and problem.interaction.formula.digest(),
-        components=components != usual and components,
-        terms=problem.own_terms and np.nan_to_num(own).tolist(),
-        **_constraints(problem),
+    return (
+        {
+            "beta": beta if beta[1:] else beta[0],
+            "omega": problem.omega,
+            "domain": problem.domain.identity(),
+            "potential": known_by(problem.potential),
+        }
+        | _stated(
+            interaction=problem.interaction and problem.interaction.formula.digest(),
+            components=components != usual and components,
+            terms=problem.own_terms and np.nan_to_num(own).tolist(),
+            **_constraints(problem),
+        )
+        | _with_zeros(problem)
     )
 
 
@@ -73,6 +83,14 @@ def _constraints(problem: Problem) -> dict[str, Any]:
         "odd": odd,
         "quasimomentum": any(problem.quasimomentum) and list(problem.quasimomentum),
     }
+
+
+def _with_zeros(problem: Problem) -> dict[str, Any]:
+    """The keys for which zero is not the same as nothing."""
+    mu = problem.chemical_potential
+    return (problem.spin.describe() if problem.spin else {}) | (
+        {} if mu is None else {"chemical_potential": mu}
+    )
 
 
 def _stated(**parts: Any) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The problem: a domain, and the energy to minimise on it. terms.py states that energy."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial, wraps
 from typing import Any
 
@@ -16,11 +18,12 @@ from ..geometry.user_mesh import UserMesh
 from ..runtime.errors import InputError, as_list, brief, check_names, finite_number, whole_number
 from . import terms as standard
 from .components import Component, checked_components, interaction_matrix, resolve_species
-from .constraints import Constraints, each_norm, total_norm
+from .constraints import Constraints, each_norm, free_norm, total_norm
 from .functional import Functional, tells_conjugates_apart
 from .interaction import as_interaction
 from .potentials import as_potential
-from .units import Units, with_units
+from .spin import checked_spin
+from .units import Units, spin_couplings, with_units
 
 MAX_WINDING = 1000
 
@@ -41,6 +44,11 @@ class Problem:
         winding: Seek the lowest state of the form f(ρ, z)·exp(i·winding·θ).
         odd: Seek the lowest state that is odd in these coordinates.
         quasimomentum: The k of a Bloch state exp(ik·x)·u, where u is periodic.
+        spin: 1 for a gas with the three components m = 1, 0 and −1.
+        beta_spin, linear_zeeman, quadratic_zeeman: Its coefficients.
+        magnetisation: Its ∫F_z, if that is held.
+        spin_orbit: The factors of momentum times spin, as in {"xz": 1.5}.
+        chemical_potential: Hold μ at this value, and not the norm at 1.
         terms: Further parts of the energy by name, each a function from the gas to UFL.
         parameters: Numbers that expressions may use by name.
         units: The experiment that the problem stands for.
@@ -60,6 +68,13 @@ class Problem:
         winding: int | None = None,
         odd: Sequence[str] = (),
         quasimomentum: Sequence[float] | float | None = None,
+        spin: int = 0,
+        beta_spin: float | None = None,
+        linear_zeeman: float | None = None,
+        quadratic_zeeman: float | None = None,
+        magnetisation: float | None = None,
+        spin_orbit: Mapping[str, float] | None = None,
+        chemical_potential: float | None = None,
         terms: Mapping[str, standard.Term] | None = None,
         parameters: Mapping[str, float] | None = None,
         units: Units | None = None,
@@ -77,14 +92,21 @@ class Problem:
         self.potential = function(potential)
         components = None if components is None else checked_components(components)
         self.units = units
-        if units is not None:
+        if spin not in (0, 1) or (spin and components):
+            raise InputError("spin can be 0 or 1, and with 1 it lists the three components itself")
+        if units is not None and spin:
+            beta, beta_spin = spin_couplings(units, beta, beta_spin, dim)
+        elif units is not None:
             beta, components = with_units(units, beta, components, dim)
+        if spin and (isinstance(beta, list | tuple) or getattr(beta, "ndim", 0)):
+            raise InputError("with spin = 1, beta is one value for all components, not a matrix")
+        components = [Component()] * 3 if spin else components
         self.is_mixture = components is not None
         self.species = resolve_species(components or [Component()], self.potential, function)
         count = len(self.species)
         self.couplings = interaction_matrix(0.0 if beta is None else beta, count, function)
         stated = [[getattr(b, "description", b) for b in row] for row in self.couplings]
-        self.beta: Any = stated if count > 1 else stated[0][0]
+        self.beta: Any = stated if count > 1 and not spin else stated[0][0]
         self.interaction = None
         if interaction is not None:
             self.interaction = as_interaction(interaction, dim, count, self.parameters)
@@ -94,8 +116,24 @@ class Problem:
         if self.rabi and count != 2:
             raise InputError(f"rabi needs two components, not {count}")
         self.quasimomentum = _bloch_vector(quasimomentum, self.domain)
+        self.spin = checked_spin(
+            bool(spin),
+            count,
+            dim,
+            self.rabi,
+            spin_orbit,
+            beta_spin=beta_spin,
+            linear_zeeman=linear_zeeman,
+            quadratic_zeeman=quadratic_zeeman,
+            magnetisation=magnetisation,
+        )
+        self.chemical_potential = self._checked_level(chemical_potential)
         self.own_terms = _checked_terms(terms or {})
         self.nodes = _nodes(dim, winding, odd)
+        if self.nodes.axial and self.spin and self.spin.spin_orbit:
+            raise InputError(
+                "spin_orbit gives the components different windings; leave winding out"
+            )
         self._functionals: dict[tuple[Symmetry, bool | None], Functional] = {}
         _check(self.functional(Symmetry(dim)), self.domain)
 
@@ -106,11 +144,34 @@ class Problem:
             if is_complex is None:
                 is_complex = bool(terms[3:]) and tells_conjugates_apart(terms, symmetry, count)
             self._functionals[key] = Functional(
-                terms, symmetry, count, is_complex, self._constraints(), self.domain
+                terms, symmetry, count, is_complex, self._constraints(), self.domain, self.spin
             )
         return self._functionals[key]
 
+    def thin_gas(self) -> "Problem":
+        """The linear problem: without the interactions, and with the norm 1."""
+        thin = copy.copy(self)
+        thin.couplings = [[0.0] * len(self.species)] * len(self.species)
+        thin.interaction, thin.chemical_potential, thin._functionals = None, None, {}
+        thin.spin = self.spin and replace(self.spin, beta_spin=0.0)
+        return thin
+
+    def _checked_level(self, mu: Any) -> float | None:
+        if mu is None:
+            return None
+        if self.units:
+            raise InputError("chemical_potential leaves the number of atoms free, but units fix it")
+        if len(self.species) > 1 and not (self.rabi or self.spin):
+            raise InputError("chemical_potential is one number, but each component has its own μ")
+        if self.spin and self.spin.magnetisation is not None:
+            raise InputError("with chemical_potential, give linear_zeeman and not magnetisation")
+        return finite_number("chemical_potential", mu)
+
     def _constraints(self) -> Constraints:
+        if self.chemical_potential is not None:
+            return free_norm(len(self.species), self.chemical_potential)
+        if self.spin:
+            return self.spin.constraints()
         if self.rabi:
             return total_norm(len(self.species))
         return each_norm([s.share for s in self.species])
@@ -130,7 +191,7 @@ class Problem:
             terms.append(("rotation", standard.rotation(self.omega)))
         if self.rabi:
             terms.append(("rabi", standard.exchange(self.rabi)))
-        return terms + list(self.own_terms.items())
+        return terms + (self.spin.terms() if self.spin else []) + list(self.own_terms.items())
 
 
 def congruent(a: MPI.Comm, b: MPI.Comm) -> bool:

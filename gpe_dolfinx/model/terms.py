@@ -1,7 +1,7 @@
 """The energy, term by term, and the inner product a_u. This is their only statement.
 
     E = ∫ Σ_j (|∇u_j|²/(2 m_j) + V_j n_j − Ω ū_j L_z u_j) + ½ Σ_jk β_jk n_j n_k + F(n, x)
-          − rabi·Re(ū_1 u_2)
+          − rabi·Re(ū_1 u_2) + (β_s/2)|F|² + Σ_m (q m² − p m) n_m + Σ_ab c_ab Re ū s_b (−i∂_a) u
 
 With one species and no Ω or F it is the paper's equation (1).
 """
@@ -9,6 +9,7 @@ With one species and no Ω or F it is the paper's equation (1).
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import dot, inner
 
@@ -72,6 +73,36 @@ def rotation(omega: float) -> Term:
 
 def exchange(rabi: float) -> Term:
     return lambda gas: -gas.number(rabi) * dot(*gas.u)
+
+
+def offsets(shifts: Sequence[float] | np.ndarray) -> Term:
+    return lambda gas: sum(gas.number(shift) * n for shift, n in zip(shifts, gas.n, strict=True))
+
+
+def spin_exchange(beta_spin: float, s: np.ndarray) -> Term:
+    """(beta_spin/2)|F|², with F = ū s u."""
+    return lambda gas: gas.number(beta_spin / 2) * sum(_braket(gas.u, m, gas.u) ** 2 for m in s)
+
+
+def spin_orbit(couplings: Sequence[tuple[int, int, float]], s: np.ndarray) -> Term:
+    """Σ c Re ū s_b (−i∂_a) u, for each (a, b, c)."""
+
+    def term(gas: Gas) -> Any:
+        return sum(
+            gas.number(c) * _braket(gas.u, -1j * s[b], [grad[:, a] for grad in gas.grad])
+            for a, b, c in couplings
+        )
+
+    term.is_complex = True  # type: ignore[attr-defined]
+    return term
+
+
+def _braket(u: Sequence[Any], matrix: np.ndarray, v: Sequence[Any]) -> Any:
+    """Re ū·matrix·v, for pairs of real and imaginary parts."""
+    return sum(
+        float(m.real) * dot(u[j], v[k]) + float(m.imag) * (u[j][1] * v[k][0] - u[j][0] * v[k][1])
+        for (j, k), m in np.ndenumerate(matrix)
+    )
 
 
 def metric_weight(potential: Any, others: Any, mean_field: Any) -> Any:

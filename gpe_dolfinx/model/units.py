@@ -26,6 +26,7 @@ class Units:
     Frequencies are ordinary ones, not angular. Give the scattering length in Bohr radii or in nm.
     A 2D problem needs one tight frequency, and a 1D problem two. For a mixture, `atoms` is a list,
     the scattering length a matrix, and `mass_amu` a list if they differ; m is the first mass.
+    For spin 1 the scattering length is the list [a₀, a₂].
     """
 
     mass_amu: Any
@@ -53,7 +54,8 @@ class Units:
         if not 1 <= count <= MAX_COMPONENTS or np.size(checked["mass_amu"]) not in (1, count):
             raise InputError(f"atoms must list 1 to {MAX_COMPONENTS} species, and mass_amu as many")
         rows = lengths if isinstance(lengths, tuple) else ((lengths,),)
-        if [np.shape(row) for row in rows] != [(count,)] * count:
+        is_spinor = count == 1 and [np.shape(row) for row in rows] == [(), ()]
+        if not is_spinor and [np.shape(row) for row in rows] != [(count,)] * count:
             raise InputError(f"{given[0]} must be a {count} × {count} matrix for {count} species")
         if not np.allclose(rows, np.transpose(rows), rtol=1e-13, atol=0):
             raise InputError(f"the matrix {given[0]} must be symmetric")
@@ -97,6 +99,8 @@ def with_units(
     atoms = np.ravel(units.atoms)
     amu, length = np.broadcast_to(units.mass_amu, atoms.shape), 1e-6 * length_unit_um(units)
     a = sum(np.asarray(getattr(units, name) or 0) * unit for name, unit in _LENGTH_UNITS.items())
+    if np.ndim(a) == 1:
+        raise InputError("a list of two scattering lengths, [a₀, a₂], needs spin = 1")
     beta = 2 * math.pi * atoms.sum() * a / length * np.add.outer(amu[0] / amu, amu[0] / amu)
     for frequency in units.tight_frequencies_hz:
         squares = _oscillator_length(amu, frequency) ** 2
@@ -112,6 +116,18 @@ def with_units(
         replace(component, share=count / atoms.sum(), mass=mass / amu[0])
         for component, count, mass in zip(components, atoms, amu, strict=True)
     ]
+
+
+def spin_couplings(units: Units, beta: Any, beta_spin: Any, dim: int) -> tuple[float, float]:
+    """β and β_s of a gas of spin 1, from those of its two channels."""
+    name = next((name for name in _LENGTH_UNITS if getattr(units, name, None) is not None), "")
+    if np.shape(lengths := getattr(units, name, ())) != (2,):
+        raise InputError("with spin = 1, the units' scattering length is the list [a₀, a₂]")
+    if beta_spin is not None:
+        raise InputError("give beta_spin or units, not both: the units determine beta_spin")
+    channels: Any = ({name: a} for a in np.ravel(lengths).tolist())
+    zero, two = (with_units(replace(units, **a), beta, None, dim)[0] for a in channels)
+    return (zero + 2 * two) / 3, (two - zero) / 3
 
 
 def describe_units(units: Units) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def behind_the_barrier(
     box, least = box.copy(), (min(mu, well.barrier) + well.barrier) / 2
     gas, axes = well.hull(mu), np.eye(len(box), dtype=bool)
     for _ in range(200 * len(box)):
-        x = np.array(np.meshgrid(*np.linspace(*box.T, 17).T, indexing="ij"))
+        x = np.array(np.meshgrid(*np.linspace(box[:, 0], box[:, 1], 17).T, indexing="ij"))
         x = x[:, _rim(functional, x.shape[1:])]
         V = felt(functional, species, x)
         if V.min() >= least:

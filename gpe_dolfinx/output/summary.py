@@ -1,5 +1,6 @@
 """The records, for people."""
 
+import decimal
 import html
 from collections.abc import Iterator
 
@@ -43,11 +44,24 @@ def _state(record: Record) -> Rows:
     parts = (f"{name} {value:.6g}" for name, value in record["energy_parts"].items() if value)
     yield "energy", f"{record['energy']:#.13g}"
     yield "error estimate", f"{record['error_estimate']:.1e}"
+    if "lower_bound" in record:
+        low = _outwards(record["lower_bound"], decimal.ROUND_FLOOR)
+        yield (
+            "guaranteed interval",
+            f"[{low}, {_outwards(record['energy'], decimal.ROUND_CEILING)}]",
+        )
+    for name in ("norm", "magnetisation", "index"):
+        if name in record:
+            yield name, f"{record.get(name):z.12g}"
     yield "chemical potential", f"{record['chemical_potential']:.9g}"
     yield "eigenvalue", f"{record['eigenvalue']:.9g}  (twice the chemical potential)"
     yield "energy parts", ", ".join(parts)
     yield "rms radius", f"{record['rms_radius']:.6g}"
     yield "peak density", f"{record['peak_density']:.5g}"
+
+
+def _outwards(value: float, rounding: str) -> decimal.Decimal:
+    return decimal.Context(13, rounding).create_decimal(value)
 
 
 def _components(record: Record) -> Rows:
@@ -88,9 +102,10 @@ def _minimum(record: Record) -> Rows:
         ends = ("collapse" if s.get("collapsed") else f"{s['energy']:.6g}" for s in starts)
         yield "starts ended at", ", ".join(ends)
     if record.get("metastable"):
+        fate = record.get("beyond_barrier", "collapses")
         yield (
             "note",
-            f"this state is metastable: beyond a barrier the gas {record.get('beyond_barrier', 'collapses')}",
+            f"this state is metastable: beyond a barrier the gas {fate}",
         )
     elif starts is not None and record["stop_reason"] != "collapse":
         yield "note", "this is the lowest state found, not a proven minimum"

@@ -13,7 +13,7 @@ from ..runtime.errors import (
 
 OPTION_NAMES = (
     *("method", "degree", "tol", "theta", "gamma", "max_dofs", "max_seconds", "indicator"),
-    *("refinement", "petsc", "seed", "starts", "symmetry"),
+    *("refinement", "petsc", "seed", "starts", "symmetry", "certify"),
 )
 CHOICES = {
     "indicator": ("batched", "submesh"),
@@ -28,6 +28,10 @@ def checked_option(name: str, value: Any) -> Any:
         return value
     if name == "method":  # solver/methods.py lists them
         return str(value).strip().lower()
+    if name == "certify":
+        if not isinstance(value, bool):
+            raise InputError(f"certify is true or false, not {brief(value)}")
+        return value
     if name == "petsc":
         if not isinstance(value, str):
             raise InputError(f"petsc must be text such as '-pc_type gamg', not {brief(value)}")

@@ -22,6 +22,7 @@ from ..model.components import Component
 from ..model.grid import Grid
 from ..model.potentials import WithGrids
 from ..model.problem import Problem
+from ..model.spin import SPIN_1_NUMBERS
 from ..model.units import Units
 from ..runtime import parallel
 from ..runtime.errors import InputError, brief, check_names, finite_number, unknown, whole_number
@@ -34,14 +35,15 @@ logger = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 2_000_000
-_NUMBERS = ("beta", "omega", "rabi", "winding")
+_OPTIONAL = ("winding", *SPIN_1_NUMBERS, "chemical_potential")
+_NUMBERS = ("beta", "omega", "rabi", *_OPTIONAL)
 _VECTORS = ("quasimomentum",)
 _ENTRIES = {"": 0, "_x": 0, "_y": 1, "_z": 2}
 _PLAIN_KEYS = (
     *_NUMBERS,
     "potential",
     "interaction",
-    "odd",
+    *("odd", "spin", "spin_orbit"),
     *_VECTORS,
 )  # which stand above the tables
 _KEYS = ("format", *_PLAIN_KEYS, "parameters", "grids", "components", "domain", "units", "solver")
@@ -79,7 +81,7 @@ class ProblemFile:
         for name, value in options.items():
             if name in CHOICES and isinstance(value, str):
                 options[name] = value.strip().lower()
-            elif name not in ("petsc", "method"):
+            elif name not in ("petsc", "method", "near"):
                 options[name] = _numbers(value, {})
         return options
 
@@ -92,6 +94,8 @@ class ProblemFile:
         ]
         sizes = [kind for kind in ("disc", "ball") if kind in content["domain"]]
         entries = [vector + end for vector in _VECTORS for end in _ENTRIES]
+        if isinstance(orbit := content.get("spin_orbit"), dict):
+            entries += [f"spin_orbit_{key.strip().lower()}" for key in orbit]
         known = [*_NUMBERS, *entries, *content["parameters"], *units, *numbered, *sizes]
         check_names("name to set", [name], known)
 
@@ -139,6 +143,9 @@ class ProblemFile:
             )
             for j, table in enumerate(content["components"], start=1)
         ]
+        if isinstance(orbit := content.get("spin_orbit"), dict):
+            orbit = {key.strip().lower(): value for key, value in orbit.items()}
+            orbit = {key: given(f"spin_orbit_{key}", default=c) for key, c in orbit.items()}
         shape = content["domain"] | {k: overrides[k] for k in content["domain"] if k in overrides}
         domain = parallel.on_root(self._comm, lambda: self._domain(shape, parameters))
         return Problem(
@@ -149,7 +156,9 @@ class ProblemFile:
             interaction=content.get("interaction"),
             components=components or None,
             rabi=given("rabi", default=0.0),
-            winding=given("winding"),
+            spin=given("spin", default=0),
+            spin_orbit=orbit,
+            **{name: given(name) for name in _OPTIONAL},
             odd=content.get("odd", ()),
             **{name: vector(name) for name in _VECTORS},
             parameters=parameters,
@@ -254,6 +263,7 @@ def _of_record(described: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
     }
     if "units" in content:  # which determine the rest
         del content["beta"]
+        content.pop("beta_spin", None)
         content["components"] = [{"potential": c["potential"]} for c in content["components"]]
     return Path("record"), content
 

@@ -20,12 +20,13 @@ from ..runtime.failures import all_or_none
 from ..runtime.progress import log_on_root
 from .driver import Run
 from .goal import Level
+from .goals import goal_for
 from .history import History
 from .minimum import Minimum
 from .multistart import Multistart, start_record
 from .record import make_state
 from .settings import resolve_settings
-from .starts import Start, continuing, fresh_starts
+from .starts import Start, continuing
 from .state import State, load
 from .task import Task
 
@@ -65,6 +66,8 @@ def ground_state(
 
 
 class StateRun(Run[State]):
+    goal: Minimum
+
     def __init__(
         self,
         problem: Problem,
@@ -78,7 +81,7 @@ class StateRun(Run[State]):
         with parallel.together(problem.comm):
             settings, symmetry = resolve_settings(problem, options)
             task = Task(problem, settings, symmetry, clock, identity(problem))
-        super().__init__(task, Minimum(), out, resume, overwrite, callback)
+        super().__init__(task, goal_for(task), out, resume, overwrite, callback)
         self.earlier: State | None = None
         self.ranked: list[StartRecord] = []
         self.start_count, self._options = 1, options
@@ -109,7 +112,7 @@ class StateRun(Run[State]):
             log_on_root(self.comm, f"symmetry: {', '.join(names)}")
         with self.clock.phase("set-up"):
             if self.earlier is None or len(self.ranked) < self.start_count > 1:
-                starts = fresh_starts(self.task, initial)
+                starts = self.goal.starts(self.task, initial)
                 self.start_count = len(starts)
         if len(starts) > 1:
             self._warn_early(starts[0])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,14 +20,17 @@ from ..flow.base import Flow
 from ..model.interaction import check_smooth
 from ..quadrature.projection import project
 from ..runtime import parallel
+from ..runtime.errors import InputError
 from .goal import Arrival, Goal, Level
 from .history import History, LevelEntry, level_entry
+from .starts import Start, fresh_starts
 from .task import Task
 
 LOCAL_STEPS = {"batched": batched.local_steps, "submesh": submesh.local_steps}
 
 _QUADRATURE_SHARE = {1: 1e-4, 2: 0.02, 3: 0.2}  # accuracy is all but free in 1D, and dear in 3D
 _FIRST_LEVEL_ERROR = {1: 1e-3, 2: 1e-3, 3: 0.1}  # relative, and at best
+_DENSE = 1e12  # an amplitude at which the term of highest order leads
 
 
 @dataclass
@@ -36,6 +40,9 @@ class Minimum(Goal):
     """
 
     to_beat: float | None = None
+
+    def starts(self, task: Task, initial: Any) -> list[Start]:
+        return fresh_starts(task, initial)
 
     def solve(self, task: Task, arrival: Arrival) -> tuple[Level, LevelEntry]:
         with flow_on(task, arrival, expected_error(task, arrival.history), self.to_beat) as rule:
@@ -101,7 +108,10 @@ def energy_on(task: Task, space: Space, u: np.ndarray, expected_error: float) ->
     if not task.functional.inverse_mass.is_scalar:
         with parallel.together(space.comm):
             task.functional.inverse_mass.check_positive(space.node_coordinates())
-    demand = QuadratureDemand(space, u, _QUADRATURE_SHARE[space.dim] * expected_error)
+    allowance = _QUADRATURE_SHARE[space.dim] * expected_error
+    if task.functional.constraints.leave_the_norm_free:  # for each atom
+        allowance /= max(parallel.total(space.comm, space.whole_volumes @ nodal_peaks(space, u)), 1)
+    demand = QuadratureDemand(space, u, allowance)
     distinct = {id(field): field for field in task.fields}
     projected = {
         key: project(field, space, demand.tolerances, demand.is_met)
@@ -129,9 +139,30 @@ def first_iterate(energy: Energy, u: np.ndarray) -> Iterate:
         factors = energy.constraints.factors(energy.moments(u)[:, 0])
         _check_density(energy, u * energy.by_column(factors))
     iterate = energy.at(u)
+    if energy.constraints.leave_the_norm_free:
+        return _of_best_norm(energy, iterate)
     if energy.constraints.groups.shape == (1, 2):
         flipped = energy.at(u * np.repeat([1, -1], u.shape[1] // 2))
         return min(iterate, flipped, key=lambda trial: trial.energy)
+    return iterate
+
+
+def _of_best_norm(energy: Energy, iterate: Iterate) -> Iterate:
+    """The multiple, by a power of √2, that has the least E − μ‖u‖²."""
+    mu, dense = (
+        energy.constraints.chemical_potential,
+        energy.at(iterate.u * _DENSE / np.sqrt(iterate.norms.sum())),
+    )
+    if dense.energy < 0 or energy.functional.is_linear:
+        cause = f"with chemical_potential = {mu:g} there is no minimum: nothing repels the atoms"
+        raise parallel.shared(
+            InputError(f"{cause}, so E − μ‖u‖² falls without end as they are added")
+        )
+    for factor in (2**0.5, 2**-0.5):
+        while (trial := energy.at(factor * iterate.u)).energy < iterate.energy:
+            if (iterate := trial).norms.sum() < _DENSE**-2:
+                cause = f"with chemical_potential = {mu:g} the only solution that was found is zero"
+                raise parallel.shared(InputError(cause))
     return iterate
 
 

@@ -68,7 +68,7 @@ class Multistart:
                 if (
                     self.leader is None
                     or self._lowest == math.inf
-                    or (reason != "collapse" and state.energy < self.leader.energy)
+                    or (reason != "collapse" and state.levels[-1]["energy"] < self._lowest)
                 ):
                     self.leader = state
                 if reason in _STOPS:
@@ -130,7 +130,7 @@ class Multistart:
                 if reason in _STOPS:
                     break
                 if reason != "collapse":
-                    lowest = min(lowest, state.energy)
+                    lowest = min(lowest, state.levels[-1]["energy"])
         finishes = []
         for number in numbers:
             owner, mine = (number - first) % comm.size, own.pop(number, None)
@@ -147,7 +147,9 @@ class Multistart:
 
 def start_record(record: Record, reason: str) -> StartRecord:
     start = StartRecord(
-        energy=record["energy"], error_estimate=record["error_estimate"], dofs=record["dofs"]
+        energy=record["levels"][-1]["energy"],
+        error_estimate=record["error_estimate"],
+        dofs=record["dofs"],
     )
     if "vortices" in record:
         start["angular_momentum"] = record["angular_momentum"]

@@ -35,6 +35,7 @@ def make_state(task: Task, level: Level, history: History) -> State:
 def _record(task: Task, level: Level, history: History) -> Record:
     problem, space, iterate = task.problem, level.space, level.iterate
     moments = level.energy.moments(iterate.u)
+    atoms = float(iterate.norms.sum())
     decay = (
         None
         if level.verdict == "collapse"
@@ -42,7 +43,7 @@ def _record(task: Task, level: Level, history: History) -> Record:
     )
     record = Record(
         format=FORMAT,
-        energy=history[-1].energy,
+        energy=history[-1].energy + task.functional.constraints.chemical_potential * atoms,
         chemical_potential=iterate.chemical_potential,
         eigenvalue=2 * iterate.chemical_potential,
         error_estimate=history[-1].error_estimate,
@@ -50,11 +51,11 @@ def _record(task: Task, level: Level, history: History) -> Record:
         stop_reason=UNFINISHED,
         energy_parts=dict.fromkeys(("kinetic", "potential", "interaction", "rotation"), 0.0)
         | iterate.parts,
-        rms_radius=float(moments[:, 1].sum() ** 0.5),
+        rms_radius=float((moments[:, 1].sum() / atoms) ** 0.5),
         peak_density=peak_density(space, iterate.u),
         dimension=problem.domain.dim,
         unique=task.functional.is_convex
-        and not decay
+        and not (decay or problem.spin)
         and problem.domain.connected
         and not (problem.nodes.odd or problem.nodes.winding),
         metastable=bool(decay),
@@ -70,6 +71,12 @@ def _record(task: Task, level: Level, history: History) -> Record:
         settings=asdict(task.settings),
         versions=versions(),
     )
+    if problem.chemical_potential is not None:
+        record["norm"] = atoms
+    if problem.spin:
+        record["magnetisation"] = float(
+            problem.spin.matrices[2].diagonal().real @ iterate.norms / atoms
+        )
     if decay:
         record["beyond_barrier"] = decay
     if interpolations := {s.potential.interpolation for s in problem.species} - {None}:
@@ -82,7 +89,7 @@ def _record(task: Task, level: Level, history: History) -> Record:
         turning = (
             task.symmetry.winding
             if task.symmetry.axial
-            else -iterate.parts["rotation"] / problem.omega
+            else -iterate.parts["rotation"] / problem.omega / atoms
         )
         record["angular_momentum"] = float(turning)
         record["vortices"] = find_vortices(space, iterate, task.functional.species)
@@ -100,9 +107,11 @@ def _components(task: Task, level: Level, moments: np.ndarray) -> list[Component
     parts = np.hsplit(level.iterate.u, len(levels))
     return [
         ComponentRecord(
-            share=mass,
+            share=mass / float(level.iterate.norms.sum())
+            if level.energy.constraints.leave_the_norm_free
+            else mass,
             chemical_potential=float(mu),
-            rms_radius=(spread / mass) ** 0.5,
+            rms_radius=(spread / mass) ** 0.5 if mass else 0.0,
             peak_density=peak_density(level.space, u),
         )
         for (mass, spread), mu, u in zip(moments.tolist(), levels, parts, strict=True)
@@ -118,7 +127,7 @@ def _warnings(task: Task, level: Level) -> list[str]:
             max(level.target, 10 * level.estimate.total),
         )
         warnings += wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable)
-        warnings += floor_warning(problem.domain, level.energy, iterate)
+        warnings += floor_warning(problem.domain, wall, level.energy, iterate)
     if task.is_in_free_space and not level.verdict and level.wider_box is None:
         warnings += leak_warning(level.energy, iterate, level.estimate, level.target)
     if tol == data_tolerance(problem):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..convergence.policy import AcceleratedRule
 from ..geometry.symmetry import Symmetry
 from ..model.problem import Problem
 from ..model.symmetries import choose_symmetry
@@ -31,6 +32,7 @@ class Settings:
     petsc: str = ""
     seed: int = 0
     starts: int | None = None
+    certify: bool = False
 
 
 def resolve_settings(
@@ -46,6 +48,10 @@ def resolve_settings(
     method = METHODS[given["method"]]
     wish = given.setdefault("symmetry", method.symmetry)
     symmetry = symmetry or choose_symmetry(problem, wish)
+    if problem.chemical_potential is not None and method.rule is not AcceleratedRule:
+        raise InputError(
+            "chemical_potential needs the accelerated method: the paper's holds the norm"
+        )
     dim = len(symmetry.axes)
     if given.get("degree", 1) > MAX_DEGREE[dim]:
         raise InputError(f"degree must be 1 to {MAX_DEGREE[dim]} in {dim}D, not {given['degree']}")

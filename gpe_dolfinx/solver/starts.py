@@ -65,25 +65,24 @@ class Start:
                 u = _nodal(task, space, guess(space))
                 masses = (u**2).sum(axis=1)[space.dofs].mean(axis=1) * space.whole_volumes
                 coarse = masses > _FULLEST_CELL[space.dim] * parallel.total(space.comm, masses)
-                if not (
-                    self.fits and fitting < _MOST_FITTINGS and parallel.anywhere(space.comm, coarse)
-                ):
+                coarse = (coarse & self.fits) | starts.too_coarse(task.functional, space, u)
+                if fitting == _MOST_FITTINGS or not parallel.anywhere(space.comm, coarse):
                     break
             space = Space(refine_mesh(space.mesh, coarse), space.degree, space.components)
         return space, u
 
 
 def _nodal(task: Task, space: Space, values: np.ndarray) -> np.ndarray:
-    """A real ground state is positive, and a change of sign could only mislead."""
-    u = np.ascontiguousarray(values, dtype=complex)
-    u = space.update_ghosts(u.view(float) if task.functional.is_complex else np.abs(u))
-    u[space.boundary] = 0
-    for part in np.hsplit(u, task.functional.species):
-        if not (peak := parallel.largest(space.comm, np.abs(part))) > 0:
+    """A change of sign could only mislead where a real ground state is known to have none."""
+    functional, u = task.functional, np.ascontiguousarray(values, dtype=complex)
+    u = u.view(float) if functional.is_complex else u.real.copy() if task.keeps_signs else np.abs(u)
+    space.update_ghosts(u)[space.boundary] = 0
+    for group in np.repeat(functional.constraints.groups, 1 + functional.is_complex, axis=1) > 0:
+        if not (peak := parallel.largest(space.comm, np.abs(u[:, group]))) > 0:
             raise parallel.shared(
                 InputError("the initial guess is zero at every node of the first mesh")
             )
-        part /= peak
+        u[:, group] /= 1 if functional.constraints.leave_the_norm_free else peak
     return u
 
 

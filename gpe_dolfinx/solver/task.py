@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..geometry.domains import FreeSpace
 from ..geometry.symmetry import Symmetry
 from ..model.functional import Functional
 from ..model.potentials import Potential
@@ -32,8 +31,13 @@ class Task:
         return self.problem.functional(self.symmetry)
 
     @property
+    def keeps_signs(self) -> bool:
+        """Whether a real guess is taken as it is, and not by its absolute value."""
+        return self.functional.coupling is None
+
+    @property
     def is_in_free_space(self) -> bool:
-        return isinstance(self.problem.domain, FreeSpace)
+        return self.functional.is_in_free_space
 
     @cached_property
     def fields(self) -> list[Potential]:
