@@ -118,7 +118,7 @@ def test_resuming_refuses_a_different_problem(folder, box, potential, beta, part
         (lambda data: data[:-1], "truncated"),
         (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
         (lambda data: data.replace(b'"degree": 6', b'"degree": 5'), "header is corrupt"),
-        (lambda data: data[:8] + b"\x03" + data[9:], "newer gpe_dolfinx"),
+        (lambda data: data[:8] + b"\x63" + data[9:], "newer gpe_dolfinx"),
     ],
 )
 def test_a_damaged_checkpoint_is_refused_and_kept(state, folder, damage, cause):

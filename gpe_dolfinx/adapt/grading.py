@@ -68,7 +68,7 @@ def _peaks(space: Space, indicators: np.ndarray) -> dict[Point, Peak]:
 
 def _vertices(mesh: Mesh) -> np.ndarray:
     """Each cell's, by coordinates on which neighbours agree exactly, as curved maps do not."""
-    return mesh.corners if mesh.map_degree < 2 else mesh.straight_corners()
+    return mesh.straight_corners() if mesh.bend_degree else mesh.corners
 
 
 def refine_towards(

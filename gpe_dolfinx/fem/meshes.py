@@ -59,6 +59,11 @@ class Mesh:
     def map_degree(self) -> int:
         return degree_with(self.dim, self.maps.shape[1])
 
+    @property
+    def bend_degree(self) -> int:
+        """That of the maps, or 0 if they are affine, so that the `corners` say it all."""
+        return self.map_degree * (self.map_degree > 1)
+
     def straight_corners(self) -> np.ndarray:
         """Of shape (cell, vertex, dim)."""
         vertices = np.ascontiguousarray(self.straight.geometry.x[:, : self.dim])
@@ -84,7 +89,7 @@ class Mesh:
 
     def positions(self, places: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The same barycentric places in each of some cells, with the shape (dim, cell, place)."""
-        if self.map_degree < 2:
+        if not self.bend_degree:
             return points_in_cells(self.corners[cells], places)
         return points_in_cells(self.maps[cells], lagrange(self.dim, self.map_degree).at(places))
 

@@ -20,7 +20,7 @@ _ROUNDNESS = 1e-9  # of a curved face that counts as lying on a circle
 
 def lies_on_faces(surface: Surface, mesh: Any) -> bool:
     """Whether it passes between the cells, and through none. Collective."""
-    is_flat = not surface.is_round and mesh.map_degree < 2
+    is_flat = not (surface.is_round or mesh.bend_degree)
     distances = surface.distances(mesh.positions(lattice(mesh.dim, 1 if is_flat else 3)))
     slack = 2 * RESOLUTION * np.abs(mesh.bounds).max()
     slack += _ROUNDNESS * surface.position * surface.is_round

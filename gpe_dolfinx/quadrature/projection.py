@@ -74,7 +74,7 @@ def project(
 
     mesh, groups = space.mesh, []
     for piece, cells in pieces(potential, mesh):
-        if mesh.map_degree > 1 and piece.polynomial_degree > 0:
+        if mesh.bend_degree and piece.polynomial_degree > 0:
             groups += [(cells & ~mesh.curved, piece, False), (cells & mesh.curved, piece, True)]
         else:
             groups.append((cells, piece, False))

@@ -77,6 +77,7 @@ class State:
     index = Recorded[int | None]()
     norm = Recorded[float | None]()
     magnetisation = Recorded[float | None]()
+    folder: Path | None = None  # from which it was loaded
 
     def __init__(
         self, space: Space, values: np.ndarray, record: Record, identity: dict[str, Any]
@@ -150,7 +151,9 @@ class State:
 def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> State:
     """The state saved in a folder, or the last checkpoint of a run that was killed. Collective."""
     with all_or_none(comm):
-        return State.from_snapshot(*read_checkpoint(comm, Path(folder) / run_folder.CHECKPOINT))
+        state = State.from_snapshot(*read_checkpoint(comm, Path(folder) / run_folder.CHECKPOINT))
+    state.folder = Path(folder).absolute()
+    return state
 
 
 def sampled(
