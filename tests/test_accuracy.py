@@ -1,14 +1,14 @@
 """The digits asked for, and an estimate that can be trusted."""
 
-import hard_problems
 import numpy as np
 import pytest
 from helpers import scale, slow_but
-from spectral import ground_energy
 
 import gpe_dolfinx as gpe
+from experiments import hard_problems
 from experiments.accuracy import REFERENCES, mu_error
 from experiments.references import GASES, MIXTURES, OTHERS, PAPER, SHAPES
+from experiments.spectral import ground_energy
 from experiments.study import fitted_slope, level_rows
 
 

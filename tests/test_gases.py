@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import ufl
 from helpers import scale, slow_but
-from spectral import ground_energy
 
 import gpe_dolfinx as gpe
+from experiments.spectral import ground_energy
 
 LINE = gpe.free_space(1)
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from helpers import slow_but
-from spectral import ground_energy
 
 import gpe_dolfinx as gpe
 from experiments.references import HALVES, LINE, MIXTURES, PLANE, TRAP
+from experiments.spectral import ground_energy
 
 EDGES = np.linspace(-14, 14, 29)
 

@@ -5,10 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 import ufl
-from helpers import scale
-from spectral import NoReference, ground_energy
 
 import gpe_dolfinx as gpe
+
+from . import hard_terms
+from .spectral import NoReference, ground_energy
 
 
 def log_uniform(random, low, high):
@@ -286,11 +287,17 @@ def shifted_3d(random):
     return gpe.Problem(gpe.free_space(3), V, beta), energy
 
 
+def scale(state):
+    """What the tolerance is relative to."""
+    return state.levels[-1]["scale"]
+
+
 KINDS = [
     *(jump_1d, singular_1d, oscillating_1d, narrow_1d, strong_1d, two_wells_1d, disorder_1d),
     *(two_wells_2d, scaled_2d, disc_2d, narrow_2d, singular_2d, strong_2d, oscillating_2d),
     *(singular_3d, ball_3d, step_3d, hydrogen_3d, shell_3d, shifted_3d),
     *(attractive_1d, attractive_2d, attractive_3d, further_2d, further_3d),
+    *hard_terms.KINDS,
 ]
 
 
@@ -304,7 +311,7 @@ def error_in_tolerances(kind, seed):
     return abs(state.energy - energy) / (tol * scale(state)) if state.converged else np.nan
 
 
-if __name__ == "__main__":  # python tests/hard_problems.py SEEDS [KIND ...]
+if __name__ == "__main__":  # python -m experiments.hard_problems SEEDS [KIND ...]
     for kind in (kind for kind in KINDS if kind.__name__ in sys.argv[2:] or not sys.argv[2:]):
         errors = {}
         for seed in range(int(sys.argv[1])):
