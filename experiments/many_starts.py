@@ -140,8 +140,9 @@ def excess(kind, seed):
 if __name__ == "__main__":
     for kind in (kind for kind in KINDS if kind.__name__ in sys.argv[2:] or not sys.argv[2:]):
         excesses = np.array([excess(kind, seed) for seed in range(int(sys.argv[1]))])
+        lower = (excesses < -1e-7).sum()
         missed = {int(seed): f"{excesses[seed]:.0e}" for seed in np.flatnonzero(~(excesses < 1e-7))}
         print(
-            f"{kind.__name__:16}{len(excesses)} runs, {(excesses < -1e-7).sum()} lower, missed: {missed}",
+            f"{kind.__name__:16}{len(excesses)} runs, {lower} lower, missed: {missed}",
             flush=True,
         )

@@ -113,7 +113,7 @@ def ground_state(a, seed):
         )
         y, count = found.x, count + found.nfev
         u = field(y) / np.sqrt(dot(field(y), field(y)))
-        energy, Hu, M = parts(u)
+        _, Hu, M = parts(u)
         if a.magnetisation is None or abs(M - a.magnetisation) < max(1e-7, a.stop**0.5):
             break
         multiplier += shift * (M - a.magnetisation)
