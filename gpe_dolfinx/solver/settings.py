@@ -33,6 +33,12 @@ class Settings:
     seed: int = 0
     starts: int | None = None
     certify: bool = False
+    excited: int | None = None
+    near: list[str] | None = None
+
+    @property
+    def seeks_minimum(self) -> bool:
+        return self.excited is None and self.near is None
 
 
 def resolve_settings(

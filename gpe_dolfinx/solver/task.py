@@ -28,12 +28,18 @@ class Task:
 
     @property
     def functional(self) -> Functional:
-        return self.problem.functional(self.symmetry)
+        has_imaginary_guess = len(self.settings.near or ()) == 2
+        return self.problem.functional(self.symmetry, has_imaginary_guess or None)
+
+    @property
+    def has_one_solution(self) -> bool:
+        """Whether any start leads to the state that is sought."""
+        return self.settings.seeks_minimum and self.functional.is_convex
 
     @property
     def keeps_signs(self) -> bool:
         """Whether a real guess is taken as it is, and not by its absolute value."""
-        return self.functional.coupling is None
+        return self.functional.coupling is None or not self.settings.seeks_minimum
 
     @property
     def is_in_free_space(self) -> bool:
