@@ -4,19 +4,29 @@ import dolfinx
 import numpy as np
 import pytest
 import scipy.special
+import ufl
 from helpers import COMM, KINDS, bump, energy_on, in_cells, mesh_from, round_mesh, shaken_mesh
 
 import gpe_dolfinx as gpe
+from gpe_dolfinx.fem import hessian
 from gpe_dolfinx.fem.forms import forms
 from gpe_dolfinx.fem.riesz import RieszSolver
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.flow.accelerated import AcceleratedFlow
 from gpe_dolfinx.flow.line import Line
 from gpe_dolfinx.quadrature.jumps import PRECISION, find_jumps
 from gpe_dolfinx.runtime import compiler, parallel
 
 
-@pytest.fixture(params=[*KINDS, "curved", "axial"], ids=str)
+def slanted_mass(gas):
+    slope = gas.grad[0][:, 0] + gas.x[1] * gas.grad[0][:, 1]
+    return ufl.dot(slope, slope)
+
+
+@pytest.fixture(params=[*KINDS, "curved", "axial", "tensor"], ids=str)
 def energy(request):
+    if request.param == "tensor":
+        return energy_on(shaken_mesh(2, 5), 2, terms={"mass": slanted_mass})
     if request.param in ("curved", "axial"):
         return energy_on(round_mesh(request.param), 2, potential="3 + r^2")
     dim, degree, physics = request.param
@@ -41,6 +51,42 @@ def test_derivative_agrees_with_finite_differences(energy):
     ahead, behind = (sum(energy.apply(u + t * v).parts.values()) for t in (h, -h))
     slope = energy.space.dot(energy.apply(u).derivative, v)
     assert slope == pytest.approx((ahead - behind) / (2 * h), rel=1e-8)
+
+
+def test_the_hessian_agrees_with_finite_differences_and_with_its_matrix(energy):
+    space, h, levels = energy.space, 1e-5, np.arange(1.0, 1 + energy.functional.species)
+    u, v = bump(space), bump(space, seed=1)
+    ahead, behind = (energy.apply(u + t * v).derivative for t in (h, -h))
+    change = (ahead - behind) / (2 * h)
+    image = energy.hessian(u, levels, v) + energy.by_column(levels) * energy.apply(v).mass
+    assert np.allclose(image, change, 0, 1e-8 * parallel.largest(COMM, np.abs(change)))
+
+    def form(points):
+        return hessian.second_derivatives(
+            energy.functional, points.x, points.jets(u), points.fields(energy)
+        )
+
+    matrix = hessian.assembled(space, space.components, form)
+    x, y = matrix.createVecs()
+    x.array[:] = v[: space.owned].ravel()
+    matrix.mult(x, y)
+    assert x.dot(y) == pytest.approx(space.dot(image, v), rel=1e-12)
+
+
+def test_lanczos_gives_the_algebraic_error_and_bounds_it():
+    energy = energy_on(shaken_mesh(1, 6), 8)
+    riesz = RieszSolver(energy.space, options="-ksp_rtol 1e-12")
+    flow = AcceleratedFlow(energy, energy.at(bump(energy.space)), riesz)
+    while flow.slope > 1e-7:
+        flow.step()
+    lanczos, before, bounds = flow.lanczos(-flow.iterate.residual), flow.energies[-1], []
+    while lanczos.progress > 1e-6 and lanczos.step():
+        bounds.append((lanczos.gain, lanczos.remainder(condition=10)))
+    while flow.slope > 1e-16 and flow.step():
+        pass
+    riesz.close()
+    assert lanczos.gain == pytest.approx(before - flow.energies[-1], rel=1e-3)
+    assert all(gain + remainder >= lanczos.gain for gain, remainder in bounds)
 
 
 def test_kernels_agree_with_the_ufl_forms(energy):
