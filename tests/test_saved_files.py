@@ -92,3 +92,13 @@ def test_the_refusal_to_resume_names_the_way_on(earlier, name, way_on):
         gpe.ground_state(
             gpe.read_problem(earlier / f"{name}.toml"), out=earlier / name, resume=True
         )
+
+
+def test_a_loaded_state_knows_where_its_files_were(earlier, folder, monkeypatch):
+    gpe.ground_state(
+        gpe.read_problem(earlier / "step.toml"), tol=1e-3, out=folder / "a" / "b" / "c"
+    )
+    monkeypatch.chdir("/")
+    state = gpe.load(folder / "a" / "b" / "c")
+    found = saved_problem(state.record, state.identity, state.folder, COMM)
+    assert not differences(identity(found), state.identity)

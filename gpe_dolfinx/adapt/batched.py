@@ -68,7 +68,7 @@ def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: boo
     def steps(group: PatchGroup, rows: np.ndarray | slice, rule: int) -> np.ndarray:
         cells, orders = group.cells[rows], group.orders[rows]
         shape = patch_shape(
-            group.members, group.open_facets, space.degree, rule, space.mesh.map_degree
+            group.members, group.open_facets, space.degree, rule, space.mesh.bend_degree
         )
         iterate = Struct(energy.model(rule), *whole, path_rule(functional))
         results = np.full((len(cells), 2), np.nan)

@@ -6,7 +6,7 @@ again by their forecast errors, with nothing solved in between.
 
 import numpy as np
 
-from ..fem.meshes import Mesh, cell_corners
+from ..fem.meshes import Mesh
 from ..fem.space import Space
 from ..geometry.simplices import cell_volumes
 from ..runtime import parallel
@@ -41,7 +41,7 @@ def refine_until(
         density = np.maximum(np.log(indicators), -1e3) - power * np.log(space.volumes)
     values = np.dstack([values, np.broadcast_to(density[:, None], values.shape[:2])])
     for _ in range(_MOST_PASSES):
-        errors = np.exp(values[:, 0, -1] + power * np.log(cell_volumes(cell_corners(mesh))))
+        errors = np.exp(values[:, 0, -1] + power * np.log(cell_volumes(mesh.corners)))
         if (total := parallel.total(mesh.comm, errors)) < aim / _LEAST_GAIN**0.5:
             break
         theta = _SHARE_PER_PASS * (1 - aim / total) / (1 - kept)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..adapt.estimate import Estimate
 from ..fem.energy import Energy, Iterate
-from ..fem.space import Space, facets_on_plane
+from ..fem.space import Space
 from ..geometry.domains import Domain, FreeSpace
 from ..geometry.reference import barycentric
 from ..model.extent import within_the_wells
@@ -54,10 +54,7 @@ class Wall:
 
     def __init__(self, functional: Functional, space: Space) -> None:
         self._functional, self._space = functional, space
-        cells, opposite = space.boundary_facets
-        for axis in space.symmetry.planes:
-            kept = ~facets_on_plane(space.mesh, axis)[cells, opposite]
-            cells, opposite = cells[kept], opposite[kept]
+        cells, opposite = space.walls
         nodes = space.element.facet_nodes[opposite]
         self.cells, self._nodes = np.repeat(cells, nodes.shape[1]), nodes.ravel()
         corners, rows = space.corners[self.cells], np.arange(len(self.cells))

@@ -21,6 +21,7 @@ from .space import Space
 QUICK_DEGREE = 4  # from which cells are resolved well enough for the short cuts
 _SMOOTH = 1e-2  # a field's misfit in a cell, beside its variation there
 _NEGLIGIBLE = 1e-5  # the same, beside the cell's kinetic energy
+_LEAST_KINETIC = 1e-3  # of a wave as long as the domain: a uniform ideal gas has no other scale
 _ROUND_OFF = 2e-14  # of the energy's parts
 
 
@@ -118,7 +119,7 @@ def kernels(space: Space, functional: Functional, file: str, exactness: int) -> 
         NW=math.comb(2 * degree + dim, dim),
         NG=math.comb(degree - 1 + dim, dim),
         NQ=len(rule(dim, exactness)[1]),
-        NX=space.mesh.maps.shape[1],
+        NX=space.mesh.maps.shape[1] if space.mesh.bend_degree else 0,
         AT_POINTS=int(functional.needs_gradients_at_points),
         TENSOR=int(not functional.inverse_mass.is_scalar),
         WEIGHTED=int(functional.symmetry.axial),
@@ -208,7 +209,7 @@ class Energy:
         space, lanes = self.space, self.kernels.call("lane_count")
         dim, points = space.dim, len(rule(space.dim, self._exactness)[1])
         bent = np.pad(space.mesh.curved, (0, -space.cell_count % lanes)).reshape(-1, lanes)
-        bent = bent.any(axis=1) if space.mesh.map_degree else bent[:, 0]
+        bent = bent.any(axis=1) if space.mesh.bend_degree else bent[:, 0]
         cells = Struct(
             self.model(self._exactness),
             space.corners,
@@ -218,7 +219,7 @@ class Energy:
             aligned(int(bent.sum()), dim + dim**2 + 1, points, lanes),
             np.where(bent, np.cumsum(bent) - 1, -1).astype(np.int32),
         )
-        sampling = whole_cell_sampling(dim, space.degree, self._exactness, space.mesh.map_degree)
+        sampling = whole_cell_sampling(dim, space.degree, self._exactness, space.mesh.bend_degree)
         self.kernels.call("prepare", cells, sampling, self.field_values, space.mesh.maps)
         return cells
 
@@ -298,6 +299,10 @@ class Energy:
             return None
         residual = found.derivative
         residual -= self.by_column(eigenvalues) * found.mass
+        kinetic = abs(sum(found.parts[name] for name in self.functional.inverse_mass.parts))
+        longest_wave = (
+            self.functional.diffusion.min() / np.ptp(self.functional.bounds, 1).max() ** 2
+        )
         return Iterate(
             u,
             float(energy),
@@ -308,7 +313,7 @@ class Energy:
             residual,
             found.mass,
             found.cell_mass,
-            abs(sum(found.parts[name] for name in self.functional.inverse_mass.parts)),
+            max(kinetic, _LEAST_KINETIC * longest_wave * float(found.norms.sum())),
         )
 
     def level_slopes(self, iterate: Iterate) -> list[np.ndarray]:

@@ -154,7 +154,8 @@ def _lump(functional: Functional, number: int, space: Space, cloud: np.ndarray) 
                 blobs.append(blob)
     if (rank := number - (number > 2)) >= len(blobs):
         return cloud ** (1 + number)
-    distance = np.linalg.norm(x.T - blobs[rank].centre, axis=1) / blobs[rank].width
+    offsets = space.mesh.frame.boundary.shortest(x.T - blobs[rank].centre)
+    distance = np.linalg.norm(offsets, axis=1) / blobs[rank].width
     return np.outer(
         np.exp(np.minimum(1 - distance, 0) - np.minimum(distance, 1) ** 2 / 4),
         np.ones(cloud.shape[1]),

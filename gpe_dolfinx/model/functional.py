@@ -50,6 +50,7 @@ class Functional(Density):
     ) -> None:
         super().__init__(terms, symmetry, species, is_complex)
         self.constraints, self.bounds = constraints, domain.bounds
+        self.is_local = True
         self.spin, self.is_in_free_space = spin, isinstance(domain, FreeSpace)
         self._has_convex_domain = domain.is_convex
         self.inverse_mass = Diffusion(self, self.bounds)

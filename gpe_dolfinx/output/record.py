@@ -58,6 +58,7 @@ class Record(TypedDict):
     beyond_barrier: NotRequired[str]
     lower_bound: NotRequired[float]
     index: NotRequired[int]
+    branch: NotRequired[str]
     norm: NotRequired[float]
     magnetisation: NotRequired[float]
     symmetry: NotRequired[list[str]]

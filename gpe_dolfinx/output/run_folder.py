@@ -128,7 +128,7 @@ def write_run(
     write_progress(folder, snapshot, record, identity)
     write_json(snapshot.comm, folder / RESULT, record)
     space, u = (space, space.from_cell_values(snapshot.values)) if space else snapshot.on_mesh()
-    write_fields(folder / FIELDS, space, u, snapshot.species)
+    write_fields(folder / FIELDS, space, u, snapshot.species, record)
 
 
 def write_json(comm: MPI.Comm, path: Path, record: Mapping[str, Any]) -> None:

@@ -17,6 +17,9 @@ VERDICTS = {
     "round-off": "NO, stopped by round-off; double precision cannot meet this tolerance",
     "stagnation": "NO, stopped by stagnation; refining no longer reduces the estimate",
     "collapse": "NO, the gas collapses: its attraction is too strong for a ground state",
+    "strayed": "NO, the iteration left the guess, so this is not the state that was meant",
+    "not stationary": "NO, there is no stationary state near the guess",
+    "end of branch": "NO, the branch folds or ends before it gets here",
     "unfinished": "NO, the run has not ended",
 }
 
@@ -88,7 +91,8 @@ def _laboratory(record: Record) -> Rows:
 def _rotation(record: Record) -> Rows:
     if (vortices := record.get("vortices")) is None:
         return
-    yield "angular momentum", f"{record['angular_momentum']:.6g}"
+    if "angular_momentum" in record:
+        yield "angular momentum", f"{record['angular_momentum']:.6g}"
     yield "vortices", str(len(vortices))
     for vortex in vortices[:_MOST_VORTICES]:
         position = ", ".join(f"{c:z7.3f}" for c in vortex["position"])

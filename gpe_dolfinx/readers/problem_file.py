@@ -79,9 +79,9 @@ class ProblemFile:
         """The [solver] table."""
         options = dict(self._content["solver"])
         for name, value in options.items():
-            if name in CHOICES and isinstance(value, str):
+            if name in (*CHOICES, "method") and isinstance(value, str):
                 options[name] = value.strip().lower()
-            elif name not in ("petsc", "method", "near"):
+            elif name not in ("petsc", "near"):
                 options[name] = _numbers(value, {})
         return options
 

@@ -16,6 +16,7 @@ from ..adapt.estimate import Estimate, calibration
 from ..convergence import checks
 from ..convergence.numbers import POLICY
 from ..convergence.policy import AcceleratedRule, is_beaten
+from ..fem.energy import Energy, Iterate
 from ..fem.lanczos import Lanczos
 from ..flow.base import Flow
 from ..runtime import parallel
@@ -71,9 +72,9 @@ class FixedLevel(Minimum):
                 left = rule.descent.algebraic_error
                 estimate.iteration = left + math.sqrt(weight * left)
                 verdict = verdict if estimate.total <= rule.target else None
-            return level_of(task, rule, estimate, verdict), level_entry(
-                rule.flow, estimate, task.clock
-            )
+            level = level_of(task, rule, estimate, verdict)
+        level.facts |= {"index": 0} if verdict == "tolerance" else {}
+        return level, level_entry(rule.flow, estimate, task.clock)
 
 
 def _response(flow: Any) -> Lanczos:
@@ -83,9 +84,14 @@ def _response(flow: Any) -> Lanczos:
 
 
 def _estimate(task: Task, flow: Flow) -> Estimate:
+    return with_norm_error(estimate_flow(task, flow), flow.energy, flow.iterate, _response(flow).z)
+
+
+def with_norm_error(
+    estimate: Estimate, energy: Energy, iterate: Iterate, y: np.ndarray
+) -> Estimate:
     """By Cauchy and Schwarz, N's error is at most 2√(G's error times y's)."""
-    energy, iterate, space = flow.energy, flow.iterate, flow.energy.space
-    estimate, y = estimate_flow(task, flow), _response(flow).z
+    space = energy.space
     shift = np.maximum(-iterate.levels, -energy.lowest)
     errors = source_errors(
         energy, iterate.u, iterate.eigenvalues, 2 * space.cell_values(iterate.u), shift, y

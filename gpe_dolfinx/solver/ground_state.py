@@ -91,7 +91,7 @@ class StateRun(Run[State]):
             self._resume(load(folder, self.comm))
 
     def _resume(self, earlier: State) -> None:
-        """The run keeps its degree and its symmetry."""
+        """The run keeps its degree, its symmetry and the state that it seeks."""
         options, symmetry = self._options, earlier.snapshot.symmetry
         run_folder.check_same_problem(self.folder, self.task.problem, earlier.identity)
         if options.get("degree") not in (None, earlier.degree):
@@ -99,9 +99,17 @@ class StateRun(Run[State]):
         if options.get("symmetry") not in (None, "auto") and symmetry != self.task.symmetry:
             used = ", ".join(symmetry.names) or "none"
             raise InputError(f"cannot resume: the run in {self.folder} has the symmetry {used}")
+        for name in ("excited", "near"):
+            stored = earlier.record["settings"].get(name)
+            if getattr(self.task.settings, name) not in (None, stored):
+                raise InputError(f"cannot resume: the run in {self.folder} sought another state")
+            options = options | {name: stored}
         options = options | {"degree": earlier.degree}
         settings = resolve_settings(self.task.problem, options, symmetry)[0]
         self.task = replace(self.task, settings=settings, symmetry=symmetry)
+        self.goal = goal_for(self.task)
+        if not self.goal.can_resume(earlier):
+            return
         self.earlier, self.ranked = earlier, earlier.record.get("starts", [])
         self.start_count = earlier.record.get("start_count", 1)
         log_on_root(self.comm, f"resuming from {earlier.dofs} unknowns")
@@ -141,7 +149,7 @@ class StateRun(Run[State]):
     def stamp(self, result: State, reason: str) -> State:
         """With its starts too."""
         result.problem, record = self.task.problem, super().stamp(result, reason).record
-        if not self.task.functional.is_convex:
+        if self.task.settings.seeks_minimum and not self.task.functional.is_convex:
             alone = self.start_count == 1
             record["starts"] = [start_record(record, reason)] if alone else list(self.ranked)
             record["start_count"] = self.start_count

@@ -24,6 +24,7 @@ from ..runtime.errors import InputError
 from .goal import Arrival, Goal, Level
 from .history import History, LevelEntry, level_entry
 from .starts import Start, fresh_starts
+from .state import State
 from .task import Task
 
 LOCAL_STEPS = {"batched": batched.local_steps, "submesh": submesh.local_steps}
@@ -43,6 +44,10 @@ class Minimum(Goal):
 
     def starts(self, task: Task, initial: Any) -> list[Start]:
         return fresh_starts(task, initial)
+
+    def can_resume(self, earlier: State) -> bool:
+        """False if the run must begin again."""
+        return True
 
     def solve(self, task: Task, arrival: Arrival) -> tuple[Level, LevelEntry]:
         with flow_on(task, arrival, expected_error(task, arrival.history), self.to_beat) as rule:

@@ -9,6 +9,7 @@ from ..analysis.observables import peak_density
 from ..analysis.vortices import find_vortices
 from ..analysis.walls import Wall
 from ..model.identity import describe
+from ..model.symmetries import seam_warnings
 from ..model.units import in_laboratory_units, reduction_warning
 from ..output.record import FORMAT, UNFINISHED, ComponentRecord, Record
 from ..readers.saved_problem import input_files
@@ -54,7 +55,7 @@ def _record(task: Task, level: Level, history: History) -> Record:
         rms_radius=float((moments[:, 1].sum() / atoms) ** 0.5),
         peak_density=peak_density(space, iterate.u),
         dimension=problem.domain.dim,
-        unique=task.functional.is_convex
+        unique=task.has_one_solution
         and not (decay or problem.spin)
         and problem.domain.connected
         and not (problem.nodes.odd or problem.nodes.winding),
@@ -93,6 +94,8 @@ def _record(task: Task, level: Level, history: History) -> Record:
         )
         record["angular_momentum"] = float(turning)
         record["vortices"] = find_vortices(space, iterate, task.functional.species)
+    elif len(task.settings.near or ()) == 2 and problem.domain.dim > 1:  # a complex guess
+        record["vortices"] = find_vortices(space, iterate, task.functional.species)
     if problem.units:
         record["laboratory"] = in_laboratory_units(problem.units, problem.domain.dim, record)
         for component in record.get("components", []):
@@ -120,14 +123,15 @@ def _components(task: Task, level: Level, moments: np.ndarray) -> list[Component
 
 def _warnings(task: Task, level: Level) -> list[str]:
     problem, iterate, tol = task.problem, level.iterate, task.settings.tol
-    warnings = [*problem.domain.warnings, *level.warnings]
+    warnings = [*problem.domain.warnings, *seam_warnings(problem), *level.warnings]
     if not (task.is_in_free_space or level.verdict == "collapse"):
         wall, noticeable = (
             Wall(task.functional, level.space),
             max(level.target, 10 * level.estimate.total),
         )
         warnings += wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable)
-        warnings += floor_warning(problem.domain, wall, level.energy, iterate)
+        if task.settings.seeks_minimum:
+            warnings += floor_warning(problem.domain, wall, level.energy, iterate)
     if task.is_in_free_space and not level.verdict and level.wider_box is None:
         warnings += leak_warning(level.energy, iterate, level.estimate, level.target)
     if tol == data_tolerance(problem):

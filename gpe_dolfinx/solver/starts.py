@@ -170,4 +170,4 @@ def in_a_wider_box(task: Task, level: Level, widenings: int) -> Start | None:
 
     mesh = mesh_of_box(task, space.comm, bounds, space.mesh.frame.stretch)
     # On a coarser mesh the state could slip into another minimum.
-    return Start(mesh if task.functional.is_convex else as_fine_as(space, mesh), guess, fits=True)
+    return Start(mesh if task.has_one_solution else as_fine_as(space, mesh), guess, fits=True)
