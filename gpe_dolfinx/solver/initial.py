@@ -41,6 +41,9 @@ def as_guess(task: Task, start: Any) -> Guess:
             raise InputError(f"the initial state has {count} components, not {functional.species}")
 
     def guess(space: Space) -> np.ndarray:
+        if not task.settings.seeks_minimum:  # its signs and phases say which state is meant
+            x = space.symmetry.embed(space.node_coordinates())
+            return _values(start, space, x, functional.species)
         images = space.symmetry.images(space.node_coordinates())
         samples = [_values(start, space, x, functional.species) for x in images]
         values = np.abs(samples).max(axis=0) if samples[1:] else samples[0]
