@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .readers.problem_file import read_problem
     from .solver.ground_state import ground_state
     from .solver.state import State, load
+    from .solver.stationary_state import stationary_state
 
 __all__ = [
     "Component",
@@ -45,6 +46,7 @@ __all__ = [
     "modes",
     "polygon",
     "read_problem",
+    "stationary_state",
 ]
 
 # Imported on first use, so that the command line can set thread counts before NumPy loads.
@@ -67,6 +69,7 @@ _HOMES = {
     "modes": "bogoliubov.run",
     "polygon": "geometry.polygons",
     "read_problem": "readers.problem_file",
+    "stationary_state": "solver.stationary_state",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

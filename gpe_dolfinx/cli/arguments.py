@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -28,6 +29,8 @@ _GROUPS: dict[str, dict[str, tuple[str | None, str]]] = {
         "max_seconds": ("S", "stop before S seconds are over"),
     },
     "which state": {
+        "excited": ("K", "level K above the ground state, or the state that grows out of it"),
+        "near": ("RE [IM]", "the stationary state near these expressions, which may use u0"),
         "starts": ("N", "where there are local minima: how many starts to try"),
         "seed": ("N", "the seed of the starts"),
         "symmetry": (None, "auto uses what can be proved; axial is your word that V is round"),
@@ -45,6 +48,7 @@ _GROUPS: dict[str, dict[str, tuple[str | None, str]]] = {
 _KINDS: dict[str, dict[str, Any]] = {  # of those that are neither numbers nor choices
     "certify": {"action": "store_const", "const": True},
     "method": {"type": str},
+    "near": {"action": "append"},
     "petsc": {"type": str},
 }
 _OF_MODES = {
@@ -69,6 +73,10 @@ class _Parser(argparse.ArgumentParser):
         while "--petsc" in words[:-1]:  # its value begins with a dash, like another option
             k = words.index("--petsc")
             words[k : k + 2] = [f"--petsc={words[k + 1]}"]
+        while "--near" in words[:-1] and not words[words.index("--near") + 1].startswith("--"):
+            k = words.index("--near")  # so may these, and a sweep's values may follow them
+            count = 1 + any(not re.match(r"--|\s*\w+\s*=[^=]", word) for word in words[k + 2 :][:1])
+            words[k : k + 1 + count] = [f"--near={word}" for word in words[k + 1 :][:count]]
         arguments, extra = self.parse_known_args(words)
         if extra and extra[0].startswith("--") and arguments.command in _SOLVING:
             names = itertools.chain(*_groups_of(arguments.command).values(), _FLAGS, ("set", "out"))
@@ -154,8 +162,12 @@ def build_parser() -> _Parser:
 
 
 def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Those that the command line gives."""
-    return {name: value for name in OPTION_NAMES if (value := getattr(arguments, name)) is not None}
+    """Those that the command line gives. Its choice of a state replaces the file's."""
+    given = {
+        name: value for name in OPTION_NAMES if (value := getattr(arguments, name)) is not None
+    }
+    targets = dict.fromkeys(("excited", "near"))
+    return targets | given if given.keys() & targets else given
 
 
 def split_assignment(text: str) -> tuple[str, str]:

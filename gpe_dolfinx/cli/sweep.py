@@ -27,8 +27,10 @@ from ..runtime.failures import all_or_none
 from ..solver.ground_state import StateRun
 from ..solver.settings import resolve_settings
 from ..solver.state import State
+from ..solver.stationary import END_OF_BRANCH
 from . import console
 from .arguments import solver_options, split_assignment
+from .branch import Branch
 from .signals import ending_at_once, ending_in_order
 from .solve import overrides, own_process
 from .status import BAD_INPUT, FAILED, STOPPED_SHORT, SUCCESS, status_of
@@ -71,6 +73,11 @@ class _Sweep:
             for name in _COMPONENT_COLUMNS
         ]
         laboratory = _LABORATORY_COLUMNS if problem.units else ()
+        if problem.chemical_potential is not None:
+            parts.append("norm")
+        self.branch = None
+        if not resolve_settings(problem, self.options)[0].seeks_minimum:
+            self.branch, parts = Branch(self.name, self._problem), [*parts, "index", "note"]
         self.columns = tuple(dict.fromkeys((self.name, *_COLUMNS, *laboratory, *parts)))
         self.folder = None if arguments.out is None else Path(arguments.out)
         check_resume(self.folder, arguments.resume, arguments.overwrite)
@@ -151,6 +158,8 @@ class _Sweep:
 
     def _attempt(self, value: float, clock: Clock) -> tuple[dict[str, Any], int]:
         """The value's record and exit status."""
+        if self.branch and (record := self.branch.beyond_its_end(value)):
+            return record, STOPPED_SHORT
         try:
             with all_or_none(self.comm):  # we may go on only after an error that all ranks have
                 self.last = self._solve(value, clock)
@@ -158,14 +167,19 @@ class _Sweep:
             logger.warning("%s failed: %s", run_name(self.name, value), error)
             record = {"converged": False, "stop_reason": "error", "error": str(error)}
             return record, status_of(error)
-        return dict(self.last.record), SUCCESS if self.last.converged else STOPPED_SHORT
+        record = dict(self.last.record)
+        if self.branch:
+            record["note"] = self.branch.enter(value, self.last)
+        if self.last.stop_reason == END_OF_BRANCH:  # its numbers are those of no state
+            record = {name: record[name] for name in ("converged", "stop_reason", "note")}
+        return record, SUCCESS if self.last.converged else STOPPED_SHORT
 
     def _solve(self, value: float, clock: Clock) -> State:
         with ending_at_once(self._last_words):  # reading a grid can take long
             problem, options = self._problem(value), self.options
         functional = problem.functional(resolve_settings(problem, options)[1])
         last = None if self.last is None or self.last.stop_reason == "collapse" else self.last
-        if last and not functional.is_convex and "starts" not in options:
+        if last and not (self.branch or functional.is_convex or "starts" in options):
             # The last state alone would never gain a vortex, so the seeded starts compete with it.
             options = options | {"starts": default_count(functional) + 1}
         out = self.folder and self.folder / run_name(self.name, value)
@@ -173,7 +187,7 @@ class _Sweep:
             problem, options, clock, out, self.arguments.resume, self.arguments.overwrite
         )
         with console.output_to_stderr(), own_process(clock):
-            return run.solve(last)
+            return run.solve(self.branch.initial(value, run.task) if self.branch else last)
 
     def _enter(self, value: float, record: dict[str, Any]) -> None:
         self.records.append(record | {"sweep": {self.name: value}})

@@ -44,7 +44,8 @@ def draw(snapshot: Snapshot, record: Record, kind: str) -> Figure:
 
 
 def draw_sweep(name: str, table: Table) -> Figure:
-    """E and μ against the swept value. Results that did not converge are crosses, off the line."""
+    """E and μ against the swept value; or the norm, if μ is swept. Results that did not converge
+    are crosses, off the line. A branch shows its states' index, and values beyond its end."""
     rows = {value: row for value, row in sorted(table.items()) if row.get("energy")}
     if not rows:
         raise InputError("no value of this sweep has a result")
@@ -54,14 +55,28 @@ def draw_sweep(name: str, table: Table) -> Figure:
     converged = np.array([str(row.get("converged")).lower() == "true" for row in rows.values()])
     figure, panels = new_figure(2)
     labels = {"energy": "energy E", "chemical_potential": "chemical potential μ"}
+    if name == "chemical_potential" and all(row.get("norm") for row in rows.values()):
+        labels = {"energy": "energy E", "norm": "norm ‖u‖²"}
+    indices = np.array([str(row.get("index", "")) for row in rows.values()])
+    beyond = [value for value, row in table.items() if row.get("stop_reason") == "end of branch"]
     for axes, (column, label) in zip(panels, labels.items(), strict=True):
         try:
             y = np.array([float(row[column + suffix]) for row in rows.values()])
         except (KeyError, TypeError, ValueError):
             raise InputError(f"the sweep's table lacks a number for {column + suffix}") from None
-        axes.plot(x[converged], y[converged], "o-")
+        axes.plot(x[converged], y[converged], "o-", zorder=1)
+        for k, index in enumerate(
+            sorted(set(indices[converged]) - {""}, key=lambda i: (len(i), i))
+        ):
+            chosen = converged & (indices == index)
+            axes.plot(x[chosen], y[chosen], "osD^v"[k % 5], color=f"C{k}", label=f"index {index}")
+        for k, value in enumerate(beyond):
+            axes.axvline(
+                value, color="grey", ls=":", label=None if k else "beyond the branch's end"
+            )
         if not converged.all():
             axes.plot(x[~converged], y[~converged], "x", color="red", label="not converged")
+        if axes.get_legend_handles_labels()[0]:
             axes.legend()
         axes.set_xlabel(name, parse_math=False)
         axes.set_ylabel(scale.label(label))

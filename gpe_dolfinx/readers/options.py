@@ -13,8 +13,9 @@ from ..runtime.errors import (
 
 OPTION_NAMES = (
     *("method", "degree", "tol", "theta", "gamma", "max_dofs", "max_seconds", "indicator"),
-    *("refinement", "petsc", "seed", "starts", "symmetry", "certify"),
+    *("refinement", "petsc", "seed", "starts", "symmetry", "certify", "excited", "near"),
 )
+MAX_LEVEL = 200
 CHOICES = {
     "indicator": ("batched", "submesh"),
     "refinement": ("adaptive", "uniform"),
@@ -32,6 +33,16 @@ def checked_option(name: str, value: Any) -> Any:
         if not isinstance(value, bool):
             raise InputError(f"certify is true or false, not {brief(value)}")
         return value
+    if name == "near":
+        parts = list(value) if isinstance(value, list | tuple) else [value]
+        if len(parts) not in (1, 2) or not all(isinstance(part, str) for part in parts):
+            raise InputError(
+                "near is an expression, or a list of two for the real and the imaginary part, not "
+                + brief(value)
+            )
+        return parts
+    if name == "excited" and whole_number(name, value, least=0) > MAX_LEVEL:
+        raise InputError(f"excited must be at most {MAX_LEVEL}, not {value:g}")
     if name == "petsc":
         if not isinstance(value, str):
             raise InputError(f"petsc must be text such as '-pc_type gamg', not {brief(value)}")
@@ -42,4 +53,4 @@ def checked_option(name: str, value: Any) -> Any:
         return float(value)
     if name == "max_seconds":
         return positive_number(name, value)
-    return whole_number(name, value, least=0 if name == "seed" else 1)
+    return whole_number(name, value, least=0 if name in ("seed", "excited") else 1)

@@ -1,12 +1,30 @@
 """Which goal a problem and its options ask for."""
 
+from ..fem.factors import require_mumps
+from ..runtime.errors import InputError
 from .certified import Certified
+from .excited import Excited, Lowest
 from .fixed_level import FixedLevel
 from .minimum import Minimum
+from .near import Near
 from .task import Task
 
 
 def goal_for(task: Task) -> Minimum:
-    if task.settings.certify:
+    settings, functional = task.settings, task.functional
+    if settings.certify:
         return Certified(task)
-    return FixedLevel() if task.functional.constraints.leave_the_norm_free else Minimum()
+    minimum = FixedLevel() if functional.constraints.leave_the_norm_free else Minimum()
+    if settings.seeks_minimum:
+        return minimum
+    if settings.excited == 0 and functional.is_convex:
+        return Lowest(minimum)
+    if not functional.is_local:
+        raise InputError("excited and near cannot go with long-range forces")
+    require_mumps("excited states")
+    if functional.constraints.leave_the_norm_free and functional.is_linear:
+        raise InputError(
+            "without an interaction, chemical_potential leaves the only solution zero, or its norm "
+            "undecided"
+        )
+    return Near() if settings.near else Excited(task)

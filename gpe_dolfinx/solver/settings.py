@@ -13,6 +13,8 @@ from ..runtime.errors import InputError, check_names
 from .methods import METHODS
 
 MAX_DEGREE = {1: 8, 2: 8, 3: 4}
+GIVEN = "(a function)"  # stands in `near` for each part of a guess that is no expression
+_MAX_FACTORISED = {1: 200_000, 2: 500_000, 3: 200_000}  # unknowns
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,9 @@ def resolve_settings(
     check_names("method", [given.setdefault("method", "accelerated")], METHODS)
     method = METHODS[given["method"]]
     wish = given.setdefault("symmetry", method.symmetry)
+    needs_newton = _needs_newton(problem, given)
+    # A state that is no minimum need not have its problem's symmetry.
+    wish = "none" if needs_newton and wish == "auto" else wish
     symmetry = symmetry or choose_symmetry(problem, wish)
     if problem.chemical_potential is not None and method.rule is not AcceleratedRule:
         raise InputError(
@@ -64,7 +69,24 @@ def resolve_settings(
     defaults = method.defaults(dim, given.get("degree"))
     # What a run promises must not hang on the symmetry that it happens to find.
     defaults["tol"] = max(method.defaults(symmetry.dim, None)["tol"], data_tolerance(problem))
+    if needs_newton:
+        defaults["max_dofs"] = _MAX_FACTORISED[dim]
     return Settings(**(defaults | given)), symmetry
+
+
+def _needs_newton(problem: Problem, given: Mapping[str, Any]) -> bool:
+    """Whether a state is sought that may be no minimum. Refuses what cannot go with that."""
+    names = [name for name in ("excited", "near") if name in given]
+    if not names:
+        return False
+    if names[1:]:
+        raise InputError("give excited or near, not both")
+    if METHODS[given["method"]].rule is not AcceleratedRule:
+        raise InputError(f"{names[0]} needs the accelerated method: the paper's only descends")
+    if given.get("certify") or given.get("starts", 1) > 1:
+        option = "certify" if given.get("certify") else "starts"
+        raise InputError(f"{option} is for the ground state, and cannot go with {names[0]}")
+    return given.get("excited") != 0 or not problem.functional(problem.nodes).is_convex
 
 
 def data_tolerance(problem: Problem) -> float:

@@ -1,10 +1,12 @@
 """A problem together with the way in which it is to be solved."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from ..geometry.symmetry import Symmetry
+from ..model.constraints import Constraints
 from ..model.functional import Functional
 from ..model.potentials import Potential
 from ..model.problem import Problem
@@ -21,15 +23,20 @@ class Task:
     symmetry: Symmetry
     clock: Clock
     identity: dict[str, Any]
+    constraints: Constraints | None = None  # in place of the problem's
 
     @property
     def method(self) -> Method:
         return METHODS[self.settings.method]
 
-    @property
+    @cached_property
     def functional(self) -> Functional:
         has_imaginary_guess = len(self.settings.near or ()) == 2
-        return self.problem.functional(self.symmetry, has_imaginary_guess or None)
+        functional = self.problem.functional(self.symmetry, has_imaginary_guess or None)
+        if self.constraints:
+            functional = copy.copy(functional)
+            functional.constraints = self.constraints
+        return functional
 
     @property
     def has_one_solution(self) -> bool:

@@ -1,0 +1,97 @@
+"""When Newton's method has found a stationary state on a mesh. docs/stationary.md has it in words.
+
+Lengths are in L², beside the state's norm.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..fem.energy import Iterate
+from ..flow.newton import NewtonFlow, Step
+from .numbers import POLICY
+
+
+@dataclass(frozen=True)
+class SaddlePolicy:
+    # Newton's method.
+    reach: float = 0.1  # of one step along one mode: longer ones fall to the ground state
+    most_steps: int = 60  # every other one moves a core, so that is twice the way to any near state
+    near: float = 0.5  # the share of a guess that at most one of several orthogonal states can hold
+    relaxing: float = 0.7  # two steps of descent that cut the slope by less are moving a core
+    stale: float = 0.01  # the length after which the Hessian is factorised again
+
+    # Trusting a mesh.
+    resolved: float = 1e-4  # of the internal energy: a larger error blurs the index
+    blur: float = 30  # times its error: the negative curvature that a mesh can give a flat mode
+    least_blur: float = 1e-8  # of the internal energy, for round-off in the factors
+    cell_phase: float = 0.8  # times the degree: the radians of a wave that one cell can show
+
+    # Following a branch.
+    stride: float = 0.2  # the longest step, which leaves the state closer than any other
+    contraction: float = 0.5  # steps that shrink so converge to the only solution nearby
+    still: float = 1e-3  # a length that a change of mesh can cause
+    singular: float = 5e-3  # if steps this short do not converge, the Hessian is singular
+
+
+SADDLES = SaddlePolicy()
+
+
+def blur(iterate: Iterate, mesh_error: float) -> float:
+    """The Hessian's eigenvalues must be below minus this to count as negative."""
+    energy = max(SADDLES.blur * mesh_error, SADDLES.least_blur * iterate.internal)
+    return energy / float(iterate.norms.sum())
+
+
+def proposal(flow: NewtonFlow, mesh_error: float, reach: float, is_wary: bool = False) -> Step:
+    """A mode is flat if a step along it changes E by less than the mesh's error. A turn of the
+    state in a round trap is one, and following it would only fit the state to the mesh."""
+    if flow.drift > SADDLES.stale:
+        flow.factorise(blur(flow.iterate, mesh_error))
+    return flow.proposal(
+        reach, mesh_error / SADDLES.reach, 2 * mesh_error / SADDLES.reach**2, is_wary
+    )
+
+
+class Newton:
+    """Its methods are collective.
+
+    Args:
+        must_stop: Asked before each step.
+        follows: Whether the steps must converge from the first on, as they do along a branch.
+
+    Attributes:
+        algebraic_error: By how much further steps could change E.
+        first_length: That of the first step.
+        gain: The last step's.
+    """
+
+    def __init__(self, flow: NewtonFlow, must_stop: Callable[[], bool], follows: bool) -> None:
+        self.flow, self._must_stop, self._follows = flow, must_stop, follows
+        self.algebraic_error = self.gain = flow.iterate.internal
+        self.first_length = math.inf
+
+    def run(self, mesh_error: float, accuracy: float | None = None) -> bool:
+        """Returns whether the state is as stationary as this mesh deserves, or as is asked."""
+        flow, last = self.flow, math.inf
+        reach = SADDLES.stride if self._follows else SADDLES.reach
+        accuracy = accuracy or max(POLICY.algebraic_share * mesh_error, flow.iterate.round_off)
+        for _ in range(SADDLES.most_steps):
+            if self._must_stop():
+                return False
+            step = proposal(flow, mesh_error, reach, not self._follows)
+            if flow.drift and step.length > SADDLES.contraction**2 * last:
+                flow.close()
+                step = proposal(flow, mesh_error, reach, not self._follows)
+            self.gain, self.algebraic_error = step.gain, step.gain + step.hidden
+            self.first_length = step.length if len(flow.energies) == 1 else self.first_length
+            is_slow = step.length > max(SADDLES.contraction * last, SADDLES.still)
+            if self._follows and (step.is_cut or is_slow):
+                return False
+            flow.take(step)
+            if step.gain <= accuracy:
+                return True
+            if step.waits:
+                flow.close()
+            last = step.length
+        return False
