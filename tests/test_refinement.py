@@ -7,7 +7,6 @@ from helpers import COMM, KINDS, bump, energy_on, mesh_from, round_mesh, shaken_
 import gpe_dolfinx as gpe
 from gpe_dolfinx.adapt.marking import doerfler
 from gpe_dolfinx.adapt.refinement import refine, refine_mesh
-from gpe_dolfinx.fem.meshes import cell_corners
 from gpe_dolfinx.runtime import parallel
 
 
@@ -52,9 +51,9 @@ def test_transfer_keeps_mass_and_energy_and_the_load_stays_even(dim, degree, phy
 def test_neighbouring_intervals_stay_within_a_factor_of_two():
     mesh = mesh_from(*gpe.box((0, 1), cells=4).triangulate())
     for _ in range(12):
-        ends = np.sort(cell_corners(mesh)[:, :, 0])
+        ends = np.sort(mesh.corners[:, :, 0])
         mesh = refine_mesh(mesh, (ends[:, 0] < 0.4999) & (ends[:, 1] > 0.4999))
-    sizes = np.diff(np.unique(np.concatenate(COMM.allgather(cell_corners(mesh)))))
+    sizes = np.diff(np.unique(np.concatenate(COMM.allgather(mesh.corners))))
     assert sizes.min() == 2.0**-14
     assert np.abs(np.diff(np.log2(sizes))).max() == 1
     assert len(sizes) < 40

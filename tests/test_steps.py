@@ -73,6 +73,16 @@ def test_a_round_well_has_its_exact_level(domain, symmetry):
     assert_solved(state, round_well(2, 1000), 1e-8)
 
 
+@pytest.mark.parametrize("height", [1e3, 1e9])
+def test_the_state_has_its_values_in_the_thin_layer_of_a_round_wall(height):
+    state = gpe.ground_state(gpe.Problem(gpe.box((-3, 3), (-3, 3)), f"{height} * (r > 2)"))
+    angles, depths = np.random.default_rng(0).uniform(0, [[7], [3]], (2, 500))
+    decay = np.sqrt(2 * (height - state.energy))
+    radii = 2 + depths / decay
+    tail = state([2, 0]) * special.k0e(decay * radii) / special.k0e(2 * decay) * np.exp(-depths)
+    assert state(radii * np.array([np.cos(angles), np.sin(angles)])) == pytest.approx(tail, 0.01)
+
+
 def test_a_sweep_leaves_a_mesh_whose_steps_have_moved():
     state = None
     for half_width in (2, 1.7):

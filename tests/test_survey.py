@@ -6,7 +6,7 @@ from helpers import COMM
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.adapt.survey import surveyed
-from gpe_dolfinx.fem.meshes import Frame, cell_corners, first_mesh
+from gpe_dolfinx.fem.meshes import Frame, first_mesh
 from gpe_dolfinx.geometry.search import lattice
 from gpe_dolfinx.geometry.simplices import points_in_cells
 from gpe_dolfinx.runtime import parallel
@@ -16,7 +16,7 @@ def cells_after_survey(dim, potential):
     problem = gpe.Problem(gpe.box(*[(-2, 2)] * dim, cells=4), potential)
     assert problem.potential.formula is None
     mesh = first_mesh(COMM, problem.domain, Frame(problem.nodes))
-    return cell_corners(surveyed(problem.potential, mesh))
+    return surveyed(problem.potential, mesh).corners
 
 
 @pytest.mark.parametrize(("dim", "width", "count"), [(1, 0.005, 8), (2, 0.04, 4), (3, 0.06, 2)])

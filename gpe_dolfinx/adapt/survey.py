@@ -11,7 +11,7 @@ import numpy as np
 
 from ..expressions.formula import Formula
 from ..fem.meshes import Mesh
-from ..geometry.reference import barycentric, lagrange
+from ..geometry.reference import lagrange
 from ..geometry.search import lattice, zoom
 from ..geometry.simplices import points_in_cells
 from ..model.grid import Grid
@@ -33,11 +33,11 @@ _MARGIN = 0.02  # by which a pole's measured order must stay below a critical on
 _PLAIN = ("+", "-", "*", "sin", "cos", "sqrt", "abs", "min", "max")
 
 
-def surveyed(field: Potential, mesh: Mesh) -> Mesh:
+def surveyed(field: Potential, mesh: Mesh, has_flat_walls: bool = True) -> Mesh:
     """The mesh, refined where it hides features. Refuses a V that leaves the energy unbounded
     below. Stops early if time is up. Collective."""
     # Grids hide nothing: their quadrature knows where they vary.
-    comm, corners = mesh.comm, _covering(mesh)
+    comm, corners = mesh.comm, _covering(mesh, has_flat_walls)
     first_count = count = parallel.total(comm, len(corners))
     bounds = mesh.bounds
     with parallel.together(comm):
@@ -57,7 +57,7 @@ def surveyed(field: Potential, mesh: Mesh) -> Mesh:
         if parallel.anywhere(comm, overdue()) or not parallel.anywhere(comm, hiding):
             break
         mesh = refine_mesh(mesh, hiding)
-        corners = _covering(mesh)
+        corners = _covering(mesh, has_flat_walls)
         count = parallel.total(comm, len(corners))
         if count > first_count + MAX_ADDED_CELLS:
             raise InputError(
@@ -67,15 +67,13 @@ def surveyed(field: Potential, mesh: Mesh) -> Mesh:
     return mesh
 
 
-def _covering(mesh: Mesh) -> np.ndarray:
-    """Straight cells that hold the mesh's, if these are curved."""
+def _covering(mesh: Mesh, has_flat_walls: bool) -> np.ndarray:
+    """Straight cells that together hold the mesh's."""
     corners = drawn_in(mesh.corners)
-    if mesh.curved.any():
-        straight, nodes = corners[mesh.curved], mesh.maps[mesh.curved]
-        places = (nodes - straight[:, :1]) @ np.linalg.inv(straight[:, 1:] - straight[:, :1])
-        growth = -(mesh.dim + 1) * barycentric(places).min(axis=(1, 2), keepdims=True)
-        corners[mesh.curved] += growth * (straight - straight.mean(axis=1, keepdims=True))
-    return corners
+    if has_flat_walls:
+        return corners
+    growth = (mesh.dim + 1) * mesh.overhang.max(axis=1)[:, None, None]
+    return corners + growth * (corners - corners.mean(axis=1, keepdims=True))
 
 
 def _check_poles(potential: Potential, corners: np.ndarray, bounds: np.ndarray) -> None:

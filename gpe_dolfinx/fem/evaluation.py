@@ -88,25 +88,37 @@ def _tree(space: Space) -> tuple[dolfinx.geometry.BoundingBoxTree, np.ndarray]:
 
 
 def _pulled_back(space: Space, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The barycentric coordinates of each point in its cell."""
-
-    def solved(jacobians: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(jacobians.transpose(0, 2, 1), offsets[:, :, None])[:, :, 0]
-
-    corners = space.corners[cells]
-    places = barycentric(solved(corners[:, 1:] - corners[:, :1], points - corners[:, 0]))
-    moving = np.flatnonzero(space.mesh.curved[cells] & (places.min(axis=1) > -0.6))
+    """The barycentric coordinates of each point in its cell. Some are negative if it is outside."""
+    mesh, corners = space.mesh, space.corners[cells]
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    places = barycentric(((points - corners[:, 0])[:, None] @ inverses)[:, 0])
+    moving = np.flatnonzero(mesh.curved[cells] & (places >= -2 * mesh.overhang[cells]).all(axis=1))
+    trial = _nearest_inside(places[moving], inverses[moving])
     for _ in range(_NEWTON_STEPS):
         if not len(moving):
             return places
-        element, nodes = lagrange(space.dim, space.mesh.map_degree), space.mesh.maps[cells[moving]]
-        mapped = element.tabulate(1, places[moving]).transpose(1, 0, 2) @ nodes
-        step = solved(mapped[:, 1:], points[moving] - mapped[:, 0])
-        places[moving] = barycentric(places[moving, 1:] + step)
-        size = np.abs(step).max(axis=1)
-        moving = moving[(size > 1e-8) & (places[moving].min(axis=1) > -np.minimum(size, 0.3))]
-    places[moving] = -1
+        basis = lagrange(space.dim, mesh.map_degree).tabulate(1, trial)
+        mapped = basis.transpose(1, 0, 2) @ mesh.maps[cells[moving]]
+        inverses = np.linalg.inv(mapped[:, 1:])
+        step = ((points[moving] - mapped[:, 0])[:, None] @ inverses)[:, 0]
+        places[moving] = barycentric(trial[:, 1:] + step)
+        before, trial = trial, _nearest_inside(places[moving], inverses)
+        moved = np.abs(trial - before).max(axis=1)
+        doubt = 8 * mesh.overhang[cells[moving]].max(axis=1) * moved
+        going = (moved > 1e-8) & (places[moving].min(axis=1) > -doubt - _SLACK)
+        moving, trial = moving[going], trial[going]
     return places
+
+
+def _nearest_inside(places: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+    """Places in the cells, where alone their maps hold. They move at right angles to the facet that
+    they are furthest beyond, or they would slide far along a flat cell."""
+    rows, slopes = np.arange(len(places)), barycentric(inverses) - np.eye(places.shape[1])[0]
+    worst = places.argmin(axis=1)
+    along = np.einsum("pa,pak->pk", slopes[rows, :, worst], slopes)
+    depth = np.minimum(places[rows, worst], 0) / along[rows, worst]
+    inside = np.maximum(places - depth[:, None] * along, 0)
+    return inside / inside.sum(axis=1, keepdims=True)
 
 
 def centre_of(space: Space, amplitude: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.boundary import Boundary, Cells
 from ..geometry.domains import Domain
-from ..geometry.reference import degree_with, lagrange
+from ..geometry.reference import barycentric, degree_with, lagrange
 from ..geometry.simplices import is_bent, points_in_cells
 from ..geometry.symmetry import Symmetry
 from ..geometry.user_mesh import UserMesh, mesh_arrays
@@ -82,6 +82,18 @@ class Mesh:
         return self.straight_corners()
 
     @cached_property
+    def overhang(self) -> np.ndarray:
+        """Of shape (cell, vertex): by how much each barycentric coordinate of the simplex between
+        the corners differs from the cell's own, at the map's nodes."""
+        overhang = np.zeros(self.corners.shape[:2])
+        if self.curved.any():
+            corners, nodes = self.corners[self.curved], self.maps[self.curved]
+            places = (nodes - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+            own = lagrange(self.dim, self.map_degree).nodes
+            overhang[self.curved] = np.abs(barycentric(places) - own).max(axis=1)
+        return overhang
+
+    @cached_property
     def bounds(self) -> np.ndarray:
         """Of shape (dim, 2). Collective."""
         points = self.maps if self.map_degree else self.straight.geometry.x[:, : self.dim]
@@ -92,10 +104,6 @@ class Mesh:
         if not self.bend_degree:
             return points_in_cells(self.corners[cells], places)
         return points_in_cells(self.maps[cells], lagrange(self.dim, self.map_degree).at(places))
-
-
-def cell_corners(mesh: Mesh) -> np.ndarray:
-    return mesh.corners
 
 
 def bounds_of(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:

@@ -37,12 +37,6 @@ def added_up(vector: dolfinx.la.Vector) -> np.ndarray:
     return vector.array
 
 
-def facets_on_plane(mesh: Mesh, axis: int) -> np.ndarray:
-    """Flags of shape (cell, vertex): whether the facet opposite lies where the axis is 0."""
-    on_plane = mesh.straight_corners()[:, :, axis] == 0
-    return ~on_plane & (on_plane.sum(axis=1, keepdims=True) == mesh.dim)
-
-
 class Space:
     """Continuous P_degree functions that vanish on the walls and on the symmetry's nodes. Its
     methods are collective.

@@ -15,7 +15,7 @@ from ..fem.meshes import Frame, Mesh, first_mesh
 from ..fem.space import Space, nodal_peaks
 from ..flow.guesses import fermi_cloud
 from ..flow.lattices import FOLLOWING
-from ..geometry.domains import Box, Domain, default_cells, face_names
+from ..geometry.domains import Box, Domain, FreeSpace, default_cells, face_names
 from ..geometry.simplices import cell_volumes
 from ..geometry.stepped import SteppedBox, Surface, followable
 from ..model.extent import extent_in, free_box, stretch_for
@@ -72,7 +72,7 @@ def with_features(task: Task, mesh: Mesh) -> Mesh:
 
 def _surveyed(task: Task, mesh: Mesh) -> Mesh:
     for field in {id(field): field for field in task.fields}.values():
-        mesh = surveyed(field, mesh)
+        mesh = surveyed(field, mesh, isinstance(task.problem.domain, Box | FreeSpace))
     return mesh
 
 
