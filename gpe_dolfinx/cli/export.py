@@ -22,7 +22,9 @@ def export(arguments: Namespace) -> int:
 
     def write() -> None:
         state = load(arguments.folder, MPI.COMM_SELF)
-        write_samples(path, even_axes(state.bounds, counts, spacings), state, state.record)
+        boundary = state.snapshot.frame.boundary
+        axes = even_axes(state.bounds, boundary, counts, spacings)
+        write_samples(path, axes, state, state.record, boundary)
 
     parallel.on_root(MPI.COMM_WORLD, write)
     print(path)

@@ -59,6 +59,10 @@ class Boundary:
     def from_json(cls, fields: dict[str, Any]) -> "Boundary":
         return cls(tuple(Period(*p) for p in fields["periods"]), tuple(fields["reflecting"]))
 
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        return tuple(period.axis for period in self.periods)
+
     def faces(self, symmetry: Symmetry, corners: np.ndarray) -> np.ndarray:
         """The `Face` of each outer facet, from its corners of shape (facet, vertex, dim)."""
         faces, across = np.full(len(corners), Face.WALL), (corners == corners[:, :1]).all(axis=1)

@@ -58,7 +58,7 @@ class Domain(ABC):
 
     @property
     def periodic(self) -> tuple[int, ...]:
-        return tuple(period.axis for period in self.boundary.periods)
+        return self.boundary.periodic
 
     @property
     def neumann(self) -> tuple[int, ...]:

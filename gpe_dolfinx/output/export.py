@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..expressions.parser import AXES
+from ..geometry.boundary import Boundary
 from ..runtime.errors import InputError, finite_number, whole_number
 from .atomic import replacing
 from .record import Record
@@ -28,16 +29,23 @@ def check_format(path: Path) -> None:
 
 
 def even_axes(
-    bounds: np.ndarray, counts: Sequence[float] | None, spacings: Sequence[float] | None = None
+    bounds: np.ndarray,
+    boundary: Boundary,
+    counts: Sequence[float] | None,
+    spacings: Sequence[float] | None,
 ) -> list[np.ndarray]:
-    """From wall to wall; or with spacings an FFT's grid, x_j = (j − N/2)·H."""
+    """From wall to wall, or over a period without its end; or with spacings an FFT's grid,
+    x_j = (j − N/2)·H."""
     dim = len(bounds)
     counts = _for_each_axis("--points", counts or [_DEFAULT_POINTS[dim]], dim)
     whole = [whole_number("each of --points", n, 2) for n in counts]
     if math.prod(whole) > MAX_POINTS:
         raise InputError(f"{math.prod(whole):,} points are over the limit of {MAX_POINTS:,}")
     if spacings is None:
-        return [np.linspace(low, high, n) for (low, high), n in zip(bounds, whole, strict=True)]
+        ends = enumerate(bounds)
+        return [
+            np.linspace(a, b, whole[k], endpoint=k not in boundary.periodic) for k, (a, b) in ends
+        ]
     steps = [finite_number("--spacing", h) for h in _for_each_axis("--spacing", spacings, dim)]
     if min(steps) <= 0:
         raise InputError(f"--spacing must be positive, not {min(steps):g}")
@@ -52,7 +60,11 @@ def _for_each_axis(option: str, numbers: Sequence[float], dim: int) -> list[floa
 
 
 def write_samples(
-    path: Path, axes: list[np.ndarray], state: Callable[[np.ndarray], np.ndarray], record: Record
+    path: Path,
+    axes: list[np.ndarray],
+    state: Callable[[np.ndarray], np.ndarray],
+    record: Record,
+    boundary: Boundary,
 ) -> None:
     """`u[i, j, k]` is the value at (x[i], y[j], z[k]). The suffix chooses the format."""
     shape = tuple(map(len, axes))
@@ -60,7 +72,7 @@ def write_samples(
     grids = (np.meshgrid(slab, *axes[1:], indexing="ij") for slab in slabs)
     u = np.concatenate([state(np.stack(grid, axis=-1)) for grid in grids])
     density = np.abs(u) ** 2
-    if abs((mass := density.sum() * math.prod(x[1] - x[0] for x in axes)) - 1) > 1e-3:
+    if abs((mass := _mass(density, axes, boundary)) - 1) > 1e-3:
         logger.warning(
             "the density sums to %.4g on this grid, which is too coarse or does not cover the "
             "state; take more --points, or another --spacing",
@@ -71,6 +83,17 @@ def write_samples(
     arrays = dict(zip(AXES, axes, strict=False)) | {"u": u, "density": density}
     with replacing(path) as draft, open(draft, "w+b") as file:
         _WRITERS[path.suffix.lower()](file, arrays)
+
+
+def _mass(density: np.ndarray, axes: list[np.ndarray], boundary: Boundary) -> float:
+    """In one cell, however many periods the grid spans."""
+    lengths = {period.axis: period.length for period in boundary.periods}
+    for axis, x in enumerate(axes):
+        weights = np.full(len(x), lengths[axis] / len(x) if axis in lengths else x[1] - x[0])
+        if axis in boundary.reflecting:
+            weights[[0, -1]] /= 2
+        density = np.tensordot(weights, density, 1)
+    return float(density.sum())
 
 
 def _numpy(file: BinaryIO, arrays: Arrays) -> None:

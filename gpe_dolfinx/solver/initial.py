@@ -56,6 +56,18 @@ def as_guess(task: Task, start: Any) -> Guess:
     return guess
 
 
+def in_first_zone(task: Task, guess: Guess) -> Guess:
+    """The guess, with the whole turns of phase along each period that make its current least. The
+    flow could not add them: in a repulsive gas every such current persists."""
+    waves = np.zeros(task.problem.domain.dim)
+    for period in task.problem.domain.boundary.periods:
+        step = 2 * np.pi / period.length
+        waves[period.axis] = -step * round(task.problem.quasimomentum[period.axis] / step)
+    if not waves.any():
+        return guess
+    return lambda space: guess(space) * np.exp(1j * waves @ space.node_coordinates())[:, None]
+
+
 def _values(start: Any, space: Space, x: np.ndarray, species: int) -> np.ndarray:
     """Of shape (node, species)."""
     values = None
