@@ -1,7 +1,7 @@
 """Bogoliubov modes."""
 
 import json
-import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from helpers import run_gpe, slow_but
 
 import gpe_dolfinx as gpe
 from experiments.references import LINE, MIXTURES, PLANE, SPACE, TRAP
+from gpe_dolfinx.fem import factors
 
 IN_2D = [1, 1, 1.4643145086, 1.4643145086, 1.89963452, 1.89963452, 2, 2.3591954212, 2.3591954212]
 IN_2D += [2.6893383318] * 2
@@ -138,8 +139,8 @@ def test_requests_that_cannot_be_met_are_refused(trapped, monkeypatch):
             gpe.modes(trapped.state, **request)
     with pytest.raises(gpe.InputError, match="converged"):
         gpe.modes(gpe.ground_state(gpe.read_problem("harmonic"), max_dofs=10))
-    monkeypatch.setitem(sys.modules, "slepc4py", None)
-    with pytest.raises(ImportError, match="modes need SLEPc"):
+    monkeypatch.setattr(factors, "PETSc", Mock(**{"Sys.hasExternalPackage.return_value": False}))
+    with pytest.raises(ImportError, match="built with MUMPS"):
         gpe.modes(trapped.state)
     assert gpe.ground_state(gpe.read_problem("harmonic1d")).converged
 

@@ -22,7 +22,9 @@ from ..runtime.errors import InputError
 from .record import MODES_FORMAT, ModesRecord
 
 
-def check_room_for_modes(comm: MPI.Comm, folder: Path, state: Record, overwrite: bool) -> bool:
+def check_room_for_modes(
+    comm: MPI.Comm, folder: Path, state: Record, overwrite: bool, resume: bool = False
+) -> bool:
     """Returns whether the folder holds the state that has this record. Collective."""
 
     def holds_it() -> bool:
@@ -31,10 +33,10 @@ def check_room_for_modes(comm: MPI.Comm, folder: Path, state: Record, overwrite:
         stored = read_header(folder / CHECKPOINT)["record"]
         if not all(stored[name] == state.get(name) for name in ("energy", "dofs", "converged")):
             return False
-        if (folder / MODES).exists() and not overwrite:
+        if (folder / MODES).exists() and not (overwrite or resume):
             raise InputError(
-                f"{folder} already holds modes; replace them with --overwrite "
-                "(in Python: overwrite=True)"
+                f"{folder} already holds modes; continue them with --resume, or replace them with "
+                "--overwrite (in Python: overwrite=True)"
             )
         return True
 

@@ -1,149 +1,282 @@
 """The work on one mesh when the modes' frequencies are wanted, and not the energy."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..adapt.estimate import Estimate
-from ..analysis.collapse import has_collapsed
-from ..analysis.walls import domain_error, wider_box
-from ..convergence import checks
-from ..convergence.policy import AcceleratedRule
-from ..flow.accelerated import AcceleratedFlow
+from ..analysis.walls import wider_box
+from ..fem.space import Space
 from ..model.extent import far_potential, free_box
 from ..runtime import parallel
-from ..runtime.errors import SolverError, StoppedShort
+from ..runtime.errors import StoppedShort
 from ..solver.goal import Arrival, Goal, Level
 from ..solver.history import LevelEntry, level_entry
-from ..solver.minimum import flow_on
 from ..solver.plan import Plan
+from ..solver.state import State
 from ..solver.task import Task
-from .errors import ModeErrors, Piece
-from .search import SHIFT, Mode, lowest_modes
-from .sectors import Background
+from .errors import ModeErrors
+from .numbers import NUMBERS
+from .search import Eigenpair, Mode, Row, Search
+from .sectors import Background, Label
+from .stationary import stationary
 
-_UNKNOWNS_PER_MODE = 8
-_BOUND = 0.99  # of the way to the continuum, up to which modes are sought
-_STATE_SHARE = 0.1  # of the frequencies' error, that the flow may cause by ending
-_STATE_WEIGHT = 2  # of the state's error in energy, beside that of a mode of the same mass
-_ROUND_OFF = 1e-13  # of the state's energies
-_ROOM = 1e-3  # of the tolerance: what the walls are placed for
+Functions = list[dict[Label, np.ndarray]]  # for each wave vector and sector
 
 
 @dataclass
 class Spectrum:
     """Attributes:
-    modes: The lowest, of which `count` are reported; and the one that grows fastest.
-    errors: Of each frequency.
-    continuum: The frequency from which atoms escape, if that has cut the list short.
+    rows: One for each wave vector.
+    count: How many modes of each are wanted.
+    continuum: The frequency from which atoms escape.
+    errors: Of the eigenvalues that matter.
     """
 
     background: Background
-    modes: list[Mode]
-    errors: np.ndarray
+    rows: list[Row]
     count: int
-    continuum: float | None
+    continuum: float
+    errors: dict[Eigenpair, float] = field(default_factory=dict)
 
     @property
-    def frequencies(self) -> np.ndarray:
-        return np.array([mode.frequency for mode in self.modes], dtype=complex)
+    def listed(self) -> list[list[Mode]]:
+        return [row.modes[: self.count] for row in self.rows]
+
+    @property
+    def is_cut_short(self) -> bool:
+        return any(len(row.modes) < self.count for row in self.rows)
+
+    @property
+    def highest(self) -> float:
+        """Of the listed frequencies, if there are any."""
+        sizes = (abs(mode.frequency) for modes in self.listed for mode in modes)
+        return max(sizes, default=self.continuum)
 
     @property
     def scale(self) -> float:
-        """What the tolerance is relative to."""
-        return float(np.abs(self.frequencies[: self.count]).max(initial=0)) or self.continuum or 0
+        """What the tolerance is relative to: the highest frequency, unless that may be zero."""
+        errors = (self.errors.get(mode.pair, 0) for modes in self.listed for mode in modes)
+        is_known = self.highest > max(errors, default=0)
+        return self.highest if is_known else max(self.highest, self.background.slowest)
+
+    @property
+    def leads(self) -> dict[Eigenpair, float]:
+        """The eigenpairs that matter, and by how much each may err beyond the tolerance: those
+        that are listed or next in line, and the one that grows fastest."""
+        leads = {}
+        for row, listed in zip(self.rows, self.listed, strict=True):
+            fastest = max(row.modes, key=lambda mode: mode.frequency.imag, default=None)
+            for mode in row.modes[::-1]:
+                lead = max(mode.frequency.real - listed[-1].frequency.real, 0)
+                if mode.frequency.imag and (mode is fastest or not lead):
+                    leads[mode.pair] = 0.0
+                elif not mode.frequency.imag and lead <= NUMBERS.next_in_line * self.highest:
+                    leads[mode.pair] = lead
+        return leads
+
+    def growth_rate(self, mode: Mode) -> float:
+        """Zero, unless it exceeds its error."""
+        return mode.frequency.imag * (mode.frequency.imag > self.errors.get(mode.pair, math.inf))
+
+    @property
+    def is_stable(self) -> bool:
+        return not any(self.growth_rate(mode) for row in self.rows for mode in row.modes)
+
+    @property
+    def is_minimum(self) -> bool:
+        modes = (mode for listed in self.listed for mode in listed)
+        return self.is_stable and all(m.frequency.real >= -self.errors[m.pair] for m in modes)
+
+    def distance(self, other: "Spectrum") -> float:
+        """The most by which a listed frequency differs."""
+        distance = 0.0
+        for lists in zip(self.listed, other.listed, strict=True):
+            both = np.array([[a.frequency, b.frequency] for a, b in zip(*lists, strict=False)])
+            for part in (both.real, both.imag) if both.size else ():
+                distance = max(distance, np.ptp(np.sort(part, axis=0), axis=1).max())
+        return float(distance)
 
 
-class ModeLevels(Goal):
-    """Attributes:
-    spectrum: The last level's.
-    """
+@dataclass
+class ModeLevel(Level):
+    spectrum: Spectrum = field(kw_only=True)
 
-    def __init__(self, count: int, kinetic: float) -> None:
-        self._count = count
-        self.spectrum: Spectrum | None = None
+
+class ModeGoal(Goal):
+    """Among the `wavevectors`, () stands for zero."""
+
+    def __init__(self, count: int, wavevectors: list[tuple[float, ...]], state: State) -> None:
+        self._count, self._wavevectors = count, wavevectors
+        self._energy, self._energy_error = state.energy, state.error_estimate
+        # The change of energy that moves some frequency by as much as the highest is.
+        self._response = state.energy_parts["kinetic"]
+        self._last: Spectrum | None = None
+        self._searched: Spectrum | None = None  # by a full search, on a mesh that hides no wave
         self._forecast = math.inf  # the last level's estimate, before it was corrected
-        self._scale = kinetic  # the change of energy that moves ω by as much as the highest ω
-        self._has_room = False
+        self._has_room = self._needs_factors = self._is_strict = False
 
-    def solve(self, task: Task, arrival: Arrival) -> tuple[Level, LevelEntry]:
-        clock, comm, history = task.clock, arrival.space.comm, arrival.history
-        while arrival.space.unknowns < _UNKNOWNS_PER_MODE * (self._count + 5):
+    def solve(self, task: Task, arrival: Arrival) -> tuple[ModeLevel, LevelEntry]:
+        clock, comm, tol = task.clock, arrival.space.comm, task.settings.tol
+        while arrival.space.unknowns < NUMBERS.unknowns_per_mode * (self._count + 5):
             arrival = Plan(np.full(arrival.space.cell_count, True)).carry_out(arrival)
-        flow, of_state = self._stationary(task, arrival)
-        background = Background(task.problem, flow.energy, flow.iterate)
-        continuum = _continuum(task, background)
-        with clock.phase("modes"):
-            found = lowest_modes(background, self._count, _BOUND * continuum, lambda: _go_on(task))
-        modes, count = _watched(found, self._count), min(self._count, len(found))
-        spectrum = Spectrum(
-            background, modes, np.empty(0), count, continuum if count < self._count else None
+        if arrival.carried is None:  # a first mesh, perhaps of a wider box
+            self._last = self._searched = None
+        factorises = self._needs_factors or not self._suits_multigrid(task, arrival.space)
+        allowed = max(
+            NUMBERS.state_share * tol * self._response, NUMBERS.round_off * abs(self._energy)
         )
-        highest = _BOUND * continuum if spectrum.continuum else spectrum.scale
-        target = task.settings.tol * spectrum.scale
+        flow, of_state = stationary(task, arrival, allowed, factorises, self._is_strict)
+        _go_on(task)
+        background = Background(task.problem, flow.energy, flow.iterate)
+        with clock.phase("modes"):
+            spectrum, is_full = self._spectrum(task, background, arrival.carried, factorises)
+        reach = NUMBERS.bound * spectrum.continuum if spectrum.is_cut_short else spectrum.highest
         with clock.phase("indicators"):
-            errors = ModeErrors(background)
-            estimates, pressing = _estimates(task, errors, spectrum, of_state)
-            doubtful = errors.too_wide(highest)
-        self._correct(spectrum, estimates, is_first=not history)
-        estimate, wider = _combined(spectrum, estimates, of_state), None
-        if task.is_in_free_space:
-            wider = self._roomy_box(task, background, highest)
-            if wider is None and pressing:
-                wider = wider_box(pressing.energy, pressing.iterate, estimate, target)
-        is_sure = bool(history) and wider is None and not parallel.anywhere(comm, doubtful)
-        if not history and estimate.total <= target:  # the estimate needs a second mesh as a check
-            doubtful |= estimate.indicators >= 0.1 * parallel.largest(comm, estimate.indicators)
-        level = Level(flow.energy, flow.iterate, estimate, target, None, {}, doubtful, wider)
-        level.verdict = "tolerance" if is_sure and estimate.total <= target else None
+            errors = ModeErrors(background, of_state)
+            estimate, doubtful = (
+                self._estimate(task, spectrum, errors) or of_state,
+                errors.too_wide(reach),
+            )
+        if (
+            estimate.iteration > max(estimate.reducible, tol * spectrum.scale / 2)
+            and not self._is_strict
+        ):
+            self._is_strict = True  # a mode next to zero feels the root of what the flow leaves
+            return self.solve(task, replace(arrival, u=flow.iterate.u))
+        target, wider = tol * spectrum.scale, self._roomy_box(task, background, reach)
+        if task.is_in_free_space and wider is None and (piece := errors.pressing):
+            wider = wider_box(piece.energy, piece.iterate, estimate, target)
+
+        moved = sum(flow.iterate.parts.values()) - self._energy
+        slack = NUMBERS.same_state * (
+            self._energy_error + of_state.total + tol * flow.iterate.scale
+        )
+        checks = {
+            "tolerance": bool(estimate.total <= target),
+            "second_mesh": self._last is not None,
+            "resolution": not parallel.anywhere(comm, doubtful),
+            "inertia" if factorises else "positive": factorises or spectrum.is_minimum,
+            "same_state": bool(moved <= slack and (task.settings.seeks_minimum or -moved <= slack)),
+        } | ({"room": wider is None} if task.is_in_free_space else {})
+        if is_full:
+            self._searched = (
+                spectrum if checks["resolution"] and not spectrum.is_cut_short else None
+            )
+        if checks.get("positive") is False:
+            self._needs_factors, self._searched = True, None
+        if checks["tolerance"] and checks["resolution"]:  # the other checks need another mesh
+            doubtful = estimate.indicators >= 0.1 * parallel.largest(comm, estimate.indicators)
+        verdict = "tolerance" if all(checks.values()) else None
+        level = ModeLevel(
+            flow.energy,
+            flow.iterate,
+            estimate,
+            target,
+            verdict,
+            checks,
+            doubtful,
+            wider,
+            spectrum=spectrum,
+        )
+        if moved < -slack and task.settings.seeks_minimum:
+            level.warnings.append(
+                "on the finer mesh the state sank to another minimum, with the energy "
+                f"{self._energy + moved:.10g}; these are that one's modes"
+            )
+        level.carried, self._last = None if verdict else _packed(spectrum), spectrum
         return level, replace(level_entry(flow, estimate, clock), scale=spectrum.scale)
 
-    def _stationary(self, task: Task, arrival: Arrival) -> tuple[AcceleratedFlow, Estimate]:
-        """ω's error is of first order in what the flow leaves of u, and E's of second."""
-        allowed = _STATE_SHARE * task.settings.tol * self._scale
-        with flow_on(task, arrival, allowed) as rule, task.clock.phase("flow"):
-            assert isinstance(rule, AcceleratedRule)
-            estimate, flow = rule.relax(), rule.flow
-            if has_collapsed(flow.energy, flow.iterate):
-                raise parallel.shared(SolverError("on the modes' finer mesh the gas collapses"))
-            internal = flow.iterate.internal
-            accuracy = max(allowed, _STATE_SHARE * estimate.reducible) ** 2 / internal
-            checks.algebraic_error(rule.descent, accuracy)
-        _go_on(task)
-        estimate.iteration = math.sqrt(rule.descent.algebraic_error * internal)
-        estimate.round_off = _ROUND_OFF * sum(map(abs, flow.iterate.parts.values()))
-        return flow, estimate
+    def _suits_multigrid(self, task: Task, space: Space) -> bool:
+        return space.unknowns > NUMBERS.most_factorised and needs_no_factors(
+            task, self._wavevectors
+        )
 
-    def _correct(self, spectrum: Spectrum, estimates: list[Estimate], is_first: bool) -> None:
-        """If the last level's frequencies were further off than it said, so may these be."""
-        forecast = max((estimate.total for estimate in estimates), default=0.0)
-        if self.spectrum and not is_first and (count := min(spectrum.count, self.spectrum.count)):
-            now, before = (s.frequencies[:count] for s in (spectrum, self.spectrum))
-            moved = max(
-                np.abs(np.sort(f(now)) - np.sort(f(before))).max() for f in (np.real, np.imag)
-            )
-            factor = max(1.0, float(moved) / self._forecast)
-            for estimate in estimates:
-                estimate.indicators *= factor
-                estimate.discretisation *= factor
-        spectrum.errors = np.array([estimate.total for estimate in estimates])
-        self._scale = spectrum.scale * min((mode.norm / 2 for mode in spectrum.modes), default=1)
-        self.spectrum, self._forecast = spectrum, forecast or math.inf
+    def _spectrum(
+        self, task: Task, background: Background, carried: np.ndarray | None, factorises: bool
+    ) -> tuple[Spectrum, bool]:
+        """Also returns whether the search was a full one. It need not be while the frequencies are
+        close to what they were in the last, since that kept all modes within a wider margin."""
+        continuum, last = _continuum(task, background), self._last
+        search = Search(
+            background,
+            self._count,
+            NUMBERS.bound * continuum,
+            max(NUMBERS.algebraic_share * task.settings.tol, NUMBERS.round_off),
+            last.scale if last else background.slowest,
+            None if factorises else task.settings.petsc,
+            lambda: _go_on(task),
+        )
+        known = (
+            _unpacked(last, background.energy.space, carried)
+            if last and carried is not None
+            else []
+        )
+        if self._searched:
+            rows = [search.row(q, z, False) for q, z in zip(self._wavevectors, known, strict=True)]
+            spectrum = Spectrum(background, rows, self._count, continuum)
+            leeway = min(NUMBERS.margin * spectrum.highest, search.ceiling - spectrum.highest) / 3
+            if spectrum.distance(self._searched) < leeway and not spectrum.is_cut_short:
+                return spectrum, False
+            known = [row.functions() for row in rows]
+        rows = []
+        for number, q in enumerate(self._wavevectors):
+            start = known[number] if known else rows[-1].functions() if rows else {}
+            rows.append(search.row(q, start, is_full=True))
+        return Spectrum(background, rows, self._count, continuum), True
+
+    def _estimate(self, task: Task, spectrum: Spectrum, errors: ModeErrors) -> Estimate | None:
+        """The worst mode's, with indicators that serve all that are nearly as bad. It also fills in
+        the spectrum's errors."""
+        leads, estimates = spectrum.leads, {}
+        for pair in leads:
+            _go_on(task)
+            estimates[pair] = errors.estimate(pair)
+        if not estimates:
+            return None
+        forecast = max(estimate.total for estimate in estimates.values())
+        # If the last level's frequencies were further off than it said, so may these be.
+        factor = max(1.0, spectrum.distance(self._last) / self._forecast) if self._last else 1.0
+        for pair, estimate in estimates.items():
+            estimate.indicators *= factor
+            estimate.discretisation *= factor
+            spectrum.errors[pair] = estimate.total
+        scale, reference = spectrum.scale, max(spectrum.scale, spectrum.background.slowest)
+        for pair, estimate in estimates.items():
+            if abs(pair.eigenvalue) < NUMBERS.next_to_zero * reference:
+                estimates[pair] = _beside_round_off(estimate, task.settings.tol * scale)
+        self._forecast = forecast
+        self._response = (
+            scale * spectrum.background.iterate.norms.sum() * min(p.norm / 2 for p in leads)
+        )
+        shares = np.array([max(estimates[pair].total - lead, 0) for pair, lead in leads.items()])
+        worst = [*estimates.values()][shares.argmax()]
+        indicators = shares @ np.array([estimate.indicators for estimate in estimates.values()])
+        total = shares @ [estimate.reducible for estimate in estimates.values()]
+        return replace(worst, indicators=indicators * worst.reducible / (total or 1))
 
     def _roomy_box(self, task: Task, background: Background, frequency: float) -> np.ndarray | None:
         """One that holds all places which atoms reach at this frequency, unless the mesh does."""
-        if self._has_room:
+        if self._has_room or not task.is_in_free_space:
             return None
         self._has_room, space = True, background.energy.space
-        levels = background.iterate.eigenvalues / 2 + frequency
-        box, _ = parallel.on_root(
-            space.comm, lambda: free_box(task.functional, _ROOM * task.settings.tol, levels)
-        )
+        levels, tol = background.iterate.levels + frequency, task.settings.tol
+        box, _ = parallel.on_root(space.comm, lambda: free_box(task.functional, tol, levels))
         lacking = np.maximum((box - space.bounds) * [-1, 1], 0)
         if (lacking < 0.02 * np.ptp(space.bounds, axis=1, keepdims=True)).all():
             return None
-        return space.bounds + lacking * [-1, 1]
+        box, _ = parallel.on_root(
+            space.comm, lambda: free_box(task.functional, NUMBERS.room * tol, levels)
+        )
+        return space.bounds + np.maximum((box - space.bounds) * [-1, 1], 0) * [-1, 1]
+
+
+def needs_no_factors(task: Task, wavevectors: list[tuple[float, ...]]) -> bool:
+    """Whether this is a real state on a 3D mesh that can be expected to be a minimum."""
+    is_minimum = task.settings.seeks_minimum and not task.symmetry.odd
+    is_real = not (task.functional.is_complex or any(wavevectors))
+    return len(task.symmetry.axes) == 3 and is_real and is_minimum
 
 
 def _go_on(task: Task) -> None:
@@ -154,48 +287,37 @@ def _go_on(task: Task) -> None:
 def _continuum(task: Task, background: Background) -> float:
     if not task.is_in_free_space:
         return math.inf
-    levels = background.iterate.eigenvalues / 2
+    levels = background.iterate.levels
     gap = min(far_potential(task.functional, j) - level for j, level in enumerate(levels))
-    return gap if gap < 1e4 * background.iterate.internal else math.inf
+    return gap if gap < 1e4 * background.iterate.internal_per_atom else math.inf
 
 
-def _watched(modes: list[Mode], count: int) -> list[Mode]:
-    """Of those beyond `count`, the ones that may yet move ahead, and the one that grows fastest."""
-    fastest = max(modes, key=lambda mode: mode.frequency.imag, default=None)
-    return modes[:count] + [m for m in modes[count:] if not m.frequency.imag or m is fastest]
+def _beside_round_off(estimate: Estimate, target: float) -> Estimate:
+    """Scaled down so that it meets the target once it is of the size of its round-off."""
+    factor = min(1, target / (NUMBERS.round_off_slack * estimate.round_off))
+    return Estimate(**{name: factor * part for name, part in vars(estimate).items()})
 
 
-def _estimates(
-    task: Task, errors: ModeErrors, spectrum: Spectrum, of_state: Estimate
-) -> tuple[list[Estimate], Piece | None]:
-    """For each mode; and the piece of a mode that feels the walls most."""
-    comm, estimates, hardest, pressing = task.problem.comm, [], 0.0, None
-    for mode in spectrum.modes:
-        _go_on(task)
-        weight = 2 / mode.norm  # ‖u‖² + ‖v‖²
-        indicators = _STATE_WEIGHT * weight * of_state.indicators
-        domain = weight * of_state.domain
-        for piece in errors.pieces(mode):
-            indicators += np.where(np.isfinite(piece.errors), piece.errors, spectrum.scale)
-            domain += (cost := domain_error(task.problem.domain, piece.energy, piece.iterate))
-            if cost > hardest:
-                hardest, pressing = cost, piece
-        round_off = weight * of_state.round_off + SHIFT**2 * spectrum.scale / 10
-        total, iteration = parallel.total(comm, indicators), weight * of_state.iteration
-        estimates.append(Estimate(indicators, total, 0.0, iteration, round_off, domain))
-    return estimates, pressing
+def _packed(spectrum: Spectrum) -> np.ndarray:
+    """The eigenfunctions as real columns on the cells."""
+    space = spectrum.background.energy.space
+    columns = [
+        pair.z.view(float) for row in spectrum.rows for own in row.pairs.values() for pair in own
+    ]
+    return space.cell_values(np.hstack([space.zeros()[:, :0], *columns]))
 
 
-def _combined(spectrum: Spectrum, estimates: list[Estimate], of_state: Estimate) -> Estimate:
-    """The worst mode's, with indicators that serve all that are nearly as bad."""
-    if not estimates:
-        return replace(of_state, iteration=0.0)
-    frequencies = spectrum.frequencies
-    leads = np.maximum(frequencies.real - frequencies.real[spectrum.count - 1], 0)
-    errors = np.maximum(spectrum.errors - leads * (frequencies.imag == 0), 0)
-    worst, weights = estimates[errors.argmax()], errors / errors.max()
-    indicators = sum(
-        w * estimate.indicators for w, estimate in zip(weights, estimates, strict=True)
-    )
-    total = weights @ [estimate.reducible for estimate in estimates]
-    return replace(worst, indicators=indicators * worst.reducible / total)
+def _unpacked(spectrum: Spectrum, space: Space, carried: np.ndarray) -> Functions:
+    """What `_packed` gave, on a finer mesh."""
+    nodal, first = np.empty((len(space.zeros()), carried.shape[2])), 0
+    nodal[space.dofs] = carried
+
+    def next_like(pair: Eigenpair) -> np.ndarray:
+        nonlocal first
+        first += (width := pair.z.view(float).shape[1])
+        return np.ascontiguousarray(nodal[:, first - width : first]).view(pair.z.dtype)
+
+    return [
+        {label: np.array(list(map(next_like, own))) for label, own in row.pairs.items()}
+        for row in spectrum.rows
+    ]

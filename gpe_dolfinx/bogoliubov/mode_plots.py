@@ -20,12 +20,15 @@ _PANEL = 0.6  # of a state's picture
 _PIXELS = 160
 _OFF_CENTRE = 0.2  # of the rms radius, since many modes vanish on the middle planes
 
-Change = Callable[[int, np.ndarray], np.ndarray]
+Change = Callable[[Any, np.ndarray], np.ndarray]
 
 
 def draw_modes(subject: Subject, record: ModesRecord, change: Change, kind: str) -> Figure:
     """`change` gives a mode's change of density at points. Collective."""
-    check_names("kind of plot", [kind], KINDS)
+    is_line = "wavevectors" in record
+    check_names("kind of plot", [kind], (*KINDS, *["bands"] * is_line))
+    if is_line:
+        return _changes(subject, record, change) if kind == "modes" else _bands(record)
     if not record["frequencies"]:
         raise InputError("this state has no bound modes to draw")
     return _spectrum(record) if kind == "spectrum" else _changes(subject, record, change)
@@ -53,8 +56,30 @@ def _spectrum(record: ModesRecord) -> Figure:
     return figure
 
 
+def _bands(record: ModesRecord) -> Figure:
+    """The zero modes that the record leaves out are where the lowest bands end."""
+    (frequencies, unit), grows = _frequencies(record), np.array(record["growth_rates"]) > 0
+    q, (figure, (axes,)) = np.array(record["wavevectors"]), new_figure()
+    way = np.append(0, np.linalg.norm(np.diff(q, axis=0), axis=1).cumsum())
+    bands = [
+        np.sort(np.append(row, np.zeros(zeros)))[: len(row)]
+        for row, zeros in zip(frequencies, record["zero_modes"], strict=True)
+    ]
+    axes.plot(way, bands, ".-", color="C0")
+    if grows.any():
+        axes.plot(way[grows.nonzero()[0]], frequencies[grows], "x", color="red", label="grows")
+        axes.legend()
+    ticks = np.unique(np.linspace(0, len(q) - 1, 5).round().astype(int))
+    axes.set_xticks(way[ticks], [", ".join(f"{c:z.3g}" for c in q[k]) for k in ticks])
+    axes.set(xlabel="wave vector", ylabel="frequency" + f" ({unit})" * bool(unit))
+    axes.set_title("" if record["converged"] else "not converged")
+    return figure
+
+
 def _changes(subject: Subject, record: ModesRecord, change: Change) -> Figure:
     (frequencies, unit), species = _frequencies(record), subject.snapshot.species
+    row = [len(frequencies) - 1] * (frequencies.ndim - 1)  # of a line, the last wave vector's
+    frequencies = frequencies[tuple(row)]
     count = len(frequencies) * species
     columns = min(count, species * (_COLUMNS // species))
     figure, panels = new_figure(columns, math.ceil(count / columns), _PANEL)
@@ -62,9 +87,9 @@ def _changes(subject: Subject, record: ModesRecord, change: Change) -> Figure:
     for k, frequency in enumerate(frequencies):
         own = panels[k * species :][:species]
         if planes:
-            plane = _images(own, planes, [change(k, plane.points) for plane in planes])
+            plane = _images(own, planes, [change((*row, k), plane.points) for plane in planes])
         else:
-            _curves(own, subject, x := curve_points(subject), change(k, x[:, None]))
+            _curves(own, subject, x := curve_points(subject), change((*row, k), x[:, None]))
         for j, axes in enumerate(own):
             title = ", ".join(filter(None, [f"{frequency:z.5g} {unit}".strip(), subject.title(j)]))
             if planes:
@@ -73,7 +98,7 @@ def _changes(subject: Subject, record: ModesRecord, change: Change) -> Figure:
                 axes.set_title(title)
     for axes in panels[count:]:
         axes.remove()
-    figure.suptitle("change of density")
+    figure.suptitle("change of density" + " at the last wave vector" * len(row))
     return figure
 
 

@@ -1,193 +1,228 @@
-"""The lowest Bogoliubov modes of a state on one mesh. docs/method.md explains the search."""
+"""The lowest Bogoliubov modes of a state on one mesh. docs/modes.md explains the search."""
 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.linalg
 
-from ..fem.hessian import Form, Points, assembled
 from ..runtime import parallel
 from ..runtime.errors import SolverError
-from .pencil import Pencil
-from .sectors import Background, Sector, pointwise, sectors
+from .davidson import Davidson
+from .numbers import NUMBERS
+from .operators import Cellwise, Hessian
+from .sectors import Background, Label, Sector, parities
 from .zero_modes import ZeroModes
 
-SHIFT = 1e-5  # times M / (rms radius)², is added to H to make it regular; ω moves by its square
-_MARGIN = 1.02  # modes this far above the last one are kept, as their order may yet change
-_SAME = 1e-9  # of the highest frequency: closer ones count as equal
-_LEAST_BATCH = 4
-_MOST_EIGENVALUES = 700  # in one sector
-_EDGE = 1e-3  # of the peak density
 
-
-@dataclass
-class Mode:
+@dataclass(eq=False)
+class Eigenpair:
     """Attributes:
     eigenvalue, z: Of H z = ω B z in the sector, with ‖z‖ = 1.
     norm: |z·B·z|, or where that vanishes the product with z's partner. The smaller it is, the
         more ω feels a change of H.
-    is_conjugate: Whether the mode is z's conjugate, which has the opposite ω, norm and turns.
+    algebraic_error: Of ω, to first order.
     """
 
     sector: Sector
     eigenvalue: complex
     z: np.ndarray
     norm: float
-    is_conjugate: bool
+    algebraic_error: float
+
+
+@dataclass
+class Mode:
+    """Attributes:
+    is_conjugate: Whether the mode is z's conjugate, which has the opposite ω and norm.
+    """
+
+    pair: Eigenpair
+    azimuthal: int
+    is_conjugate: bool = False
 
     @property
     def frequency(self) -> complex:
-        return -self.eigenvalue.conjugate() if self.is_conjugate else self.eigenvalue
+        return -self.pair.eigenvalue.conjugate() if self.is_conjugate else self.pair.eigenvalue
 
-    @property
-    def turns(self) -> int:
-        return -self.sector.turns if self.is_conjugate else self.sector.turns
-
-    def u_and_v(self) -> np.ndarray:
+    def u_and_v(self, grows: bool) -> np.ndarray:
         """Of shape (node, 2, species), with ‖u‖² − ‖v‖² = 1; or ‖u‖² + ‖v‖² = 1 if it grows."""
-        pair = (self.z @ self.sector.to_u_and_v.T).reshape(len(self.z), 2, self.sector.width // 2)
-        pair = pair[:, ::-1].conj() if self.is_conjugate else pair
-        return pair if self.eigenvalue.imag else pair * np.sqrt(2 / self.norm)
+        z, sector = self.pair.z, self.pair.sector
+        both = (z @ sector.to_u_and_v.T).reshape(len(z), 2, sector.width // 2)
+        both = both[:, ::-1].conj() if self.is_conjugate else both
+        return both if grows else both * np.sqrt(2 / self.pair.norm)
 
 
-class _Ritz(NamedTuple):
-    eigenvalue: complex
-    coefficients: np.ndarray
-    norm: float  # with its sign, if the eigenvalue is real
+@dataclass
+class Row:
+    """What is found for one wave vector.
 
-
-def lowest_modes(
-    background: Background, count: int, ceiling: float, between: Callable[[], None]
-) -> list[Mode]:
-    """The first `count` below the `ceiling`, those just above them, and all that grow; ascending.
-
-    `between` is called between the long steps, and may raise. Collective.
+    Attributes:
+        modes: By rising frequency: those that are wanted, those just above, and all that grow.
+        pairs: Each sector's first eigenpairs, as far as they hold these modes.
+        zero_count: How many zero modes were left out.
     """
-    search, energy = _Search(background, count, ceiling, between), background.energy
-    last_turns = _most_hidden_turns(background)
-    for turns in itertools.count():
-        group = sectors(energy, turns)
-        matrices = search.matrices(group[0])
-        with parallel.closing(energy.space.comm, lambda: [m.destroy() for m in matrices]):  # noqa: B023
-            found = [search.add(sector, matrices) for sector in group]
-        if not energy.space.symmetry.axial or (turns >= last_turns and not any(found)):
-            return search.modes
-    raise AssertionError
+
+    modes: list[Mode] = field(default_factory=list)
+    pairs: dict[Label, list[Eigenpair]] = field(default_factory=dict)
+    zero_count: int = 0
+
+    def functions(self) -> dict[Label, np.ndarray]:
+        return {label: np.array([pair.z for pair in own]) for label, own in self.pairs.items()}
 
 
-def _most_hidden_turns(background: Background) -> float:
-    """Beyond this l the frequencies rise with l. A flow or a rotation can lower them until then."""
-    space, density = background.energy.space, (background.iterate.u**2).sum(axis=1)
-    inside = density > _EDGE * parallel.largest(space.comm, density)
-    radius = parallel.largest(space.comm, space.node_coordinates()[0, inside])
-    heaviest = 1 / background.energy.functional.diffusion.min()
-    rotating = 2 * heaviest * abs(background.problem.omega) * radius**2
-    return 1 + 3 * abs(space.symmetry.winding) + rotating
+@dataclass
+class Search:
+    """Its methods are collective.
 
+    Attributes:
+        ceiling: No mode is sought above it.
+        precision: Of the eigenvalues, relative to `scale`; or to their own size if that is larger.
+        petsc: The options for multigrid, or None if H is factorised.
+        between: It is called between the long steps, and may raise.
+    """
 
-class _Search:
-    def __init__(
-        self, background: Background, count: int, ceiling: float, between: Callable[[], None]
-    ) -> None:
-        self._background, self._between = background, between
-        self._count, self._ceiling = count, ceiling
-        self._zero_modes, energy = ZeroModes(background), background.energy
-        spread = energy.moments(background.iterate.u)[:, 1].sum()
-        self._shift = SHIFT * energy.functional.diffusion.min() / spread
-        self.modes: list[Mode] = []
+    background: Background
+    count: int
+    ceiling: float
+    precision: float
+    scale: float
+    petsc: str | None
+    between: Callable[[], None]
 
-    def matrices(self, sector: Sector) -> list[Any]:
-        """H with its shift; B, or B/i; and M. They serve every parity."""
-        energy, ones = self._background.energy, np.eye(sector.width)
-        levels = np.repeat(self._background.iterate.eigenvalues, 2)
+    def __post_init__(self) -> None:
+        self._cells = Cellwise(self.background.energy.space)
+        self._zero_modes = ZeroModes(self.background)
 
-        def hessian(points: Points) -> Form:
-            form = self._background.hessian(points)
-            for pair, value in pointwise((self._shift - levels) * ones).items():
-                form[pair] = form.get(pair, 0) + value
-            return sector.restricted(points, form)
+    def row(
+        self, wavevector: tuple[float, ...], known: dict[Label, np.ndarray], is_full: bool
+    ) -> Row:
+        """Improve the `known` functions. A full search also seeks further modes in every sector."""
+        energy, row = self.background.energy, Row()
+        symmetry, last = energy.space.symmetry, self._rising_from() if is_full else 0
+        known = {label._replace(wavevector=wavevector): z for label, z in known.items()}
+        for azimuthal in itertools.count() if is_full else sorted({own.azimuthal for own in known}):
+            labels = [Label(odd, azimuthal, wavevector) for odd in parities(symmetry)]
+            sectors = [Sector(energy, label) for label in labels if is_full or label in known]
+            with ExitStack() as stack:
+                hessian = Hessian(self.background, self._cells, sectors[0], stack)
+                sizes = [self._add(row, s, hessian, known.get(s.label), is_full) for s in sectors]
+            if is_full and (not symmetry.axial or (azimuthal >= last and not any(sizes))):
+                break
+        cutoff = self._cutoff(row.modes)
+        row.modes = [
+            mode for mode in row.modes if mode.frequency.real <= cutoff or mode.frequency.imag
+        ]
+        used = {mode.pair for mode in row.modes}
+        for label, pairs in list(row.pairs.items()):
+            while pairs and pairs[-1] not in used:
+                pairs.pop()
+            if not pairs:
+                del row.pairs[label]
+        return row
 
-        B = sector.symplectic.imag if sector.is_complex else sector.symplectic.real
-        forms = hessian, lambda _: pointwise(B), lambda _: pointwise(ones)
-        return [assembled(energy.space, sector.width, form) for form in forms]
+    def _rising_from(self) -> float:
+        """From this l on, H grows with l at every point of the mesh, since the centrifugal term
+        outweighs the rotation's. So the sectors after an empty one are empty."""
+        space, functional = self.background.energy.space, self.background.energy.functional
+        rotating = abs(self.background.problem.omega) * space.bounds[0, 1] ** 2
+        return max(1, abs(space.symmetry.winding) + rotating / functional.diffusion.min())
 
-    def add(self, sector: Sector, matrices: list[Any]) -> bool:
-        """Merge a sector's modes with those so far. Returns whether any of them matter."""
-        self._between()
-        pencil, batch = Pencil(sector.energy.space, matrices, sector.free()), _LEAST_BATCH
-        found: list[tuple[_Ritz, bool]] = []
-        with parallel.closing(sector.energy.space.comm, pencil.close):
+    def _add(
+        self, row: Row, sector: Sector, hessian: Hessian, known: np.ndarray | None, is_full: bool
+    ) -> int:
+        """Merge a sector's modes into the row. Returns how many of its eigenpairs matter."""
+        space, label = self._cells.space, sector.label
+        internal = self._zero_modes.internal[:, : space.owned] @ sector.to_amplitudes.conj()
+        internal = internal if label == Label(space.symmetry.odd) else internal[:0]
+        self.between()
+        with ExitStack() as stack:
+            parts, is_mirrored = (
+                hessian.parts(sector, self.petsc, stack),
+                hessian.has_mirrored_spectrum,
+            )
+            davidson = Davidson(
+                space.comm, parts, sector.symplectic, internal, is_mirrored, self.background.slowest
+            )
+            size, batch, cutoff = 0, 0, self._cutoff(row.modes)
+            pairs: list[Eigenpair] = []
+            modes: list[Mode] = []
+            if known is not None:
+                davidson.add(known[:, : space.owned])
+                size = len(known)
             while True:
-                known = self._frequencies(found)
-                size, missing = len(pencil.projections[0]), self._count - len(known)
-                # Each of H's negative directions belongs to a mode that is negative or grows.
-                negative = np.sum(np.linalg.eigvalsh(pencil.projections[0]) < 0)
-                if negative >= pencil.negative_count and pencil.reach() > self._cutoff(known):
-                    break
-                if size > min(_MOST_EIGENVALUES, pencil.size / 2):
+                inside, is_whole = 0, False
+                if size:
+                    davidson.converge(
+                        size, self._allowed(cutoff if batch else math.inf, is_full), self.between
+                    )
+                    pairs = self._pairs(sector, davidson, size)
+                    modes, motions = self._modes(pairs, davidson.pairs.norms, is_mirrored)
+                    cutoff, lack_energy = (
+                        self._cutoff(row.modes + modes),
+                        davidson.pairs.lack_energy,
+                    )
+                    matter = lack_energy | (np.abs(davidson.pairs.values) <= cutoff)
+                    is_whole = (
+                        davidson.has_all_negative_directions() and not lack_energy[size:].any()
+                    )
+                    inside = len(np.trim_zeros(matter[:size], "b")) if is_whole else size
+                    # A block of random functions that ends above the cutoff has passed all below.
+                    if is_whole and (not is_full or (batch and inside < size)):
+                        break
+                    davidson.restart(inside)
+                missing = self.count - len(row.modes + modes) if self.ceiling == math.inf else 0
+                batch = max(
+                    2 * batch, 1, (missing + 1) // (2 if label.azimuthal and is_mirrored else 1)
+                )
+                if (size := inside + batch) > min(NUMBERS.most_eigenvalues, space.unknowns):
                     cause = "this state has too many modes that are negative or grow"
                     raise parallel.shared(SolverError(cause))
-                self._between()
-                wanted = 2 * missing + 2 if self._ceiling == math.inf else 0
-                pencil.extend(min(max(batch, wanted), pencil.size // 4))
-                found, batch = self._physical(sector, pencil), 2 * batch
-            cutoff = self._cutoff(known)
-            new = [
-                Mode(sector, omega, sector.with_ghosts(pencil.vector(y)), abs(norm), is_conjugate)
-                for (omega, y, norm), is_conjugate in found
-                if omega.imag or (-omega.real if is_conjugate else omega.real) <= cutoff
-            ]
-        kept = [mode for mode in self.modes if mode.frequency.real <= cutoff or mode.frequency.imag]
-        self.modes = sorted(kept + new, key=lambda m: (m.frequency.real, -m.frequency.imag))
-        return bool(new)
+                davidson.add_random(batch)
+        row.modes = sorted(row.modes + modes, key=lambda m: (m.frequency.real, -m.frequency.imag))
+        row.pairs[label], row.zero_count = pairs, row.zero_count + motions + davidson.zero_count
+        return inside
 
-    def _frequencies(self, found: list[tuple[_Ritz, bool]]) -> list[float]:
-        own = [ritz.eigenvalue.real * (1 - 2 * is_conjugate) for ritz, is_conjugate in found]
-        return sorted([*own, *(mode.frequency.real for mode in self.modes)])
+    def _allowed(self, cutoff: float, is_full: bool) -> Callable[[np.ndarray], np.ndarray]:
+        precision = min(self.precision, NUMBERS.probe) if is_full else self.precision
+        return lambda sizes: (
+            np.where(sizes > cutoff, NUMBERS.probe, precision) * np.maximum(sizes, self.scale)
+        )
 
-    def _cutoff(self, known: list[float]) -> float:
-        last = known[self._count - 1] if len(known) >= self._count else math.inf
-        return min(max(last * _MARGIN, last / _MARGIN), self._ceiling)
+    def _cutoff(self, modes: list[Mode]) -> float:
+        lowest = sorted(mode.frequency.real for mode in modes)[: self.count]
+        if len(lowest) < self.count:
+            return self.ceiling
+        margin = NUMBERS.margin * max(-lowest[0], lowest[-1], self.background.slowest)
+        return min(lowest[-1] + margin, self.ceiling)
 
-    def _physical(self, sector: Sector, pencil: Pencil) -> list[tuple[_Ritz, bool]]:
-        """Of each eigenpair and its conjugate, the one that has a positive norm or grows."""
-        shifted, B, M = pencil.projections
-        comm, unit = sector.energy.space.comm, 1j if sector.is_complex else 1
-        pairs = parallel.on_root(comm, lambda: _ritz(shifted - self._shift * M, B, M, unit))
-        functions = (sector.with_ghosts(pencil.vector(ritz.coefficients)) for ritz in pairs)
-        zeros, found = self._zero_modes.among(sector, functions), []
-        for ritz in (ritz for number, ritz in enumerate(pairs) if number not in zeros):
-            growth = ritz.eigenvalue.imag
-            if growth > 0 or (growth == 0 and ritz.norm > 0):
-                found.append((ritz, False))
-            # With l = 0 the conjugate is one of the sector's own eigenpairs.
-            if sector.turns and (growth > 0 or (growth == 0 and ritz.norm < 0)):
-                found.append((ritz, True))
-        return found
+    def _pairs(self, sector: Sector, davidson: Davidson, count: int) -> list[Eigenpair]:
+        (values, _, norms), functions = davidson.pairs, davidson.functions(count)
+        return [
+            Eigenpair(
+                sector, complex(value), self._cells.with_ghosts(z), abs(float(norm)), float(error)
+            )
+            for z, value, norm, error in zip(
+                functions, values, norms, davidson.errors, strict=False
+            )
+        ]
 
-
-def _ritz(H: np.ndarray, B: np.ndarray, M: np.ndarray, unit: complex) -> list[_Ritz]:
-    """The eigenpairs of H y = ω·unit·B y by rising |ω|, with y·M·y = 1."""
-    basis = np.linalg.inv(np.linalg.cholesky(M)).T
-    H, B = (basis.T @ matrix @ basis for matrix in ((H + H.T) / 2, B))
-    values, vectors = scipy.linalg.eig(H, B)
-    finite = np.isfinite(values)
-    values, vectors, B = values[finite] / unit, vectors[:, finite].astype(complex), unit * B
-    noise = _SAME * np.abs(values).max(initial=0)
-    values.real[np.abs(values.real) < noise] = 0
-    values.imag[np.abs(values.imag) < noise] = 0
-    real = np.flatnonzero(values.imag == 0)
-    real = real[np.argsort(values.real[real])]
-    for equal in np.split(real, 1 + np.flatnonzero(np.diff(values.real[real]) > noise)):
-        if len(equal) > 1:  # any mix of them is an eigenvector, so choose orthogonal ones
-            span = np.linalg.qr(vectors[:, equal])[0]
-            vectors[:, equal] = span @ np.linalg.eigh(span.conj().T @ B @ span)[1]
-    vectors /= np.linalg.norm(vectors, axis=0)
-    products = vectors.conj().T @ B @ vectors
-    norms = np.where(values.imag == 0, products.diagonal().real, np.abs(products).max(axis=0))
-    order = np.argsort(np.abs(values))
-    return [_Ritz(complex(values[k]), basis @ vectors[:, k], float(norms[k])) for k in order]
+    def _modes(
+        self, pairs: list[Eigenpair], norms: np.ndarray, is_mirrored: bool
+    ) -> tuple[list[Mode], int]:
+        """Of each eigenpair and its conjugate, the one that has a positive norm or grows; and how
+        many of these are left out as free motions."""
+        sector, modes = pairs[0].sector, []
+        azimuthal = sector.label.azimuthal
+        for pair, norm in zip(pairs, norms, strict=False):
+            if (growth := pair.eigenvalue.imag) >= 0 and norm > 0:
+                modes.append(Mode(pair, azimuthal))
+                if azimuthal and is_mirrored:
+                    modes.append(Mode(pair, -azimuthal))
+            if azimuthal and not is_mirrored and (growth > 0 or norm < 0):
+                modes.append(Mode(pair, -azimuthal, is_conjugate=True))
+        shapes = (mode.pair.z @ sector.to_amplitudes.T for mode in modes)
+        motions = self._zero_modes.motions_among(sector.label, shapes)
+        return [mode for number, mode in enumerate(modes) if number not in motions], len(motions)

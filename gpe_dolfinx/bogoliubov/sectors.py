@@ -16,49 +16,83 @@ from ..fem.energy import Energy, Iterate
 from ..fem.hessian import Form, Jet, Points, second_derivatives
 from ..fem.space import Space
 from ..geometry.symmetry import Symmetry
+from ..model.functional import Functional
 from ..model.problem import Problem
 
 _FROM_U_AND_V = np.array([[1, 1], [-1j, 1j]]) / np.sqrt(2)
+_FROM_SUM_AND_DIFFERENCE = np.array([[1, 0], [0, -1j]])
 
 
-class Background(NamedTuple):
+@dataclass(eq=False)
+class Background:
     """A stationary state on one mesh."""
 
     problem: Problem
     energy: Energy
     iterate: Iterate
 
-    def hessian(self, points: Points, local: bool = False) -> Form:
-        """E″ in the whole domain's jets of a complex function."""
-        symmetry = self.energy.space.symmetry
-        density = self.problem.functional(Symmetry(symmetry.dim), is_complex=True)
-        x, fields = symmetry.embed(points.x), points.fields(self.energy)
-        return second_derivatives(density, x, self.jets(points), fields, local)
+    @property
+    def whole(self) -> Functional:
+        """The energy of complex functions on the whole domain."""
+        return self.problem.functional(Symmetry(self.problem.domain.dim), is_complex=True)
+
+    @cached_property
+    def slowest(self) -> float:
+        """The frequency of a wave as long as the cloud. Collective."""
+        norm, spread = self.energy.moments(self.iterate.u).sum(axis=0)
+        return float(self.energy.functional.diffusion.min() * norm / spread)
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        """The mean fields and their stiffness, as `Energy.local_response` has them."""
+        return self.energy.local_response(self.iterate.u)
+
+    @cached_property
+    def floors(self) -> np.ndarray:
+        """The least of V and any repulsion, of shape (cell, species)."""
+        potentials = self.energy.field_values[:, : self.energy.functional.species]
+        least = (potentials + np.maximum(self.response[0], 0).transpose(1, 0, 2)).min(axis=2)
+        return np.maximum(least, self.energy.lowest)
+
+    def hessian(self, points: Points, linear: Energy | None = None) -> Form:
+        """H in the whole domain's jets of a complex function; or that of a `linear` energy."""
+        x, fields = self.energy.space.symmetry.embed(points.x), points.fields(linear or self.energy)
+        jets = self.jets(points) * (not linear)
+        form = second_derivatives(self.whole, x, jets, fields, bool(linear))
+        return less_levels(form, np.repeat(self.iterate.eigenvalues, 2))
 
     def jets(self, points: Points) -> np.ndarray:
         """The state's, as `hessian` takes them."""
-        space, u = self.energy.space, self.iterate.u
-        own = Sector(self.energy, space.symmetry.odd)
-        jets = points.jets(u if own.is_complex else np.tile(u, 2) / np.sqrt(2))
-        whole = np.zeros((own.width, 1 + space.symmetry.dim, *points.weights.shape))
-        for target, sources in own.expansion(points).items():
-            whole[target] = sum(factor * jets[jet] for jet, factor in sources).real
+        symmetry, own = self.energy.space.symmetry, points.jets(self.iterate.u)
+        whole = np.zeros((self.whole.components, 1 + symmetry.dim, *points.weights.shape))
+        slots = [0, *(1 + axis for axis in symmetry.axes)]
+        whole[:: len(whole) // len(own), slots] = own
+        if symmetry.winding:
+            turned = np.tensordot(times_i(len(whole)), whole[:, 0], 1)
+            whole[:, 2] = symmetry.winding * turned / _radii(points)
         return whole
+
+
+class Label(NamedTuple):
+    """Attributes:
+    odd: The mirrors in which the mode changes sign.
+    azimuthal: The l of a mode whose U has the winding m + l, and whose V has l − m.
+    wavevector: The q of a mode whose Z is exp(iq·x) times a periodic function; () for zero.
+    """
+
+    odd: tuple[int, ...]
+    azimuthal: int = 0
+    wavevector: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
 class Sector:
-    """PETSc's numbers are real. So the unknowns z are U and V for a real state, where H and B are
-    then real; and Z for a complex one, where B is i times a real matrix.
-
-    Attributes:
-        odd: The mirrors in which the mode changes sign.
-        turns: The l of a mode whose U has the winding m + l, and whose V has l − m.
-    """
+    """Its unknowns z are chosen so that H is real, unless there is a wave vector. They are Z for a
+    complex state. For a real one they are (U ± V)/√2, which H seldom couples; or U and V, if these
+    have different windings."""
 
     energy: Energy
-    odd: tuple[int, ...]
-    turns: int = 0
+    label: Label
 
     @property
     def is_complex(self) -> bool:
@@ -69,86 +103,96 @@ class Sector:
         return 2 * self.energy.functional.species
 
     @cached_property
-    def to_u_and_v(self) -> np.ndarray:
-        """From z to each species' U, and then each one's V."""
-        return self._paired.conj().T @ self.to_amplitudes
-
-    @cached_property
     def to_amplitudes(self) -> np.ndarray:
         """From z to Z. It is unitary."""
-        return np.eye(self.width) if self.is_complex else self._paired
+        if self.is_complex:
+            return np.eye(self.width)
+        differ = self.label.azimuthal and self.energy.space.symmetry.winding
+        return self._by_species(_FROM_U_AND_V if differ else _FROM_SUM_AND_DIFFERENCE)
 
     @cached_property
-    def _paired(self) -> np.ndarray:
-        ones = np.eye(self.width // 2)
-        return np.hstack([np.kron(ones, column[:, None]) for column in _FROM_U_AND_V.T])
+    def to_u_and_v(self) -> np.ndarray:
+        """From z to each species' U, and then each one's V."""
+        return self._by_species(_FROM_U_AND_V).conj().T @ self.to_amplitudes
 
     @cached_property
     def symplectic(self) -> np.ndarray:
         """B at one point."""
         signs = np.repeat([2, -2], self.width // 2)
-        return (self.to_u_and_v.conj().T * signs @ self.to_u_and_v).round()
+        return np.real_if_close((self.to_u_and_v.conj().T * signs @ self.to_u_and_v).round())
 
     @cached_property
     def spaces(self) -> list[Space]:
-        """Those of z's parts, each of which has as many columns as the state."""
-        space = self.energy.space
-        windings = [space.symmetry.winding + sign * self.turns for sign in (1, -1)]
-        return [
-            space.with_symmetry(replace(space.symmetry, odd=self.odd, winding=winding))
-            for winding in windings[: 2 - self.is_complex]
-        ]
+        """Those of U and of V for a real state, and that of Z for a complex one. Collective."""
+        space, (odd, azimuthal, _) = self.energy.space, self.label
+        windings = [space.symmetry.winding + sign * azimuthal for sign in (1, -1)]
+        symmetries = [replace(space.symmetry, odd=odd, winding=m) for m in windings]
+        spaces = {symmetry: space.with_symmetry(symmetry) for symmetry in dict.fromkeys(symmetries)}
+        return [spaces[symmetry] for symmetry in symmetries[: 2 - self.is_complex]]
 
     def free(self) -> np.ndarray:
         """Flags on the unknowns that this rank owns."""
-        parts = [space.zeros() == 0 for space in self.spaces]
-        for part, space in zip(parts, self.spaces, strict=True):
-            part[space.boundary] = False
-        return np.hstack(parts)[: self.energy.space.owned]
-
-    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """Collective."""
-        space, parts = self.energy.space, []
-        for part in np.hsplit(np.hstack([owned.real, owned.imag]), 2 * len(self.spaces)):
-            parts.append(space.zeros())
-            parts[-1][: space.owned] = part
-        real, imaginary = np.hsplit(np.hstack([space.update_ghosts(part) for part in parts]), 2)
-        return real + 1j * imaginary
-
-    def expansion(self, points: Points) -> dict[Jet, list[tuple[Jet, np.ndarray]]]:
-        """Each of Z's jets in the whole domain, as a sum of z's jets on the mesh."""
-        symmetry, sums = self.energy.space.symmetry, {}
-        windings = self.turns + symmetry.winding * np.repeat([1, -1], self.width // 2)
-        slots = {0: 0} | {1 + axis: 1 + k for k, axis in enumerate(symmetry.axes)}
-        for c, slot in itertools.product(range(self.width), range(1 + symmetry.dim)):
-            row = {d: np.full((1, 1), t) for d, t in enumerate(self.to_amplitudes[c]) if t}
-            if slot in slots:
-                sums[c, slot] = [((d, slots[slot]), t) for d, t in row.items()]
-            else:  # around the axis, on which a function with a winding vanishes
-                radii = np.where(points.x[0] > 0, points.x[0], np.inf)
-                sums[c, slot] = [((d, 0), t * 1j * windings[d] / radii) for d, t in row.items()]
-        return sums
+        return np.hstack([free_nodes(space) for space in self.spaces])
 
     def restricted(self, points: Points, whole: Form) -> Form:
         """A form in Z as one in z."""
-        sums, form = self.expansion(points), {}  # type: ignore[var-annotated]
+        sums, form = self._expansion(points), {}  # type: ignore[var-annotated]
         for (first, second), values in whole.items():
             for (i, left), (j, right) in itertools.product(sums[first], sums[second]):
-                form[i, j] = form.get((i, j), 0) + values * (left.conj() * right).real
+                factor = (
+                    left.conj() * right if self.label.wavevector else (left.conj() * right).real
+                )
+                if factor.any() and values.any():
+                    form[i, j] = form.get((i, j), 0) + values * factor
         return {pair: values for pair, values in form.items() if values.any()}
 
+    def _expansion(self, points: Points) -> dict[Jet, list[tuple[Jet, np.ndarray]]]:
+        """Each of Z's jets in the whole domain, as a sum of z's jets on the mesh."""
+        symmetry, T, ones = self.energy.space.symmetry, self.to_amplitudes, np.ones((1, 1))
+        terms = [(0, 0, T, ones)]
+        terms += [(1 + axis, 1 + k, T, ones) for k, axis in enumerate(symmetry.axes)]
+        terms += [(1 + axis, 0, 1j * q * T, ones) for axis, q in enumerate(self.label.wavevector)]
+        if symmetry.axial:
+            around = 1j * self.label.azimuthal * T + symmetry.winding * times_i(self.width) @ T
+            terms.append((2, 0, around, 1 / _radii(points)))
+        sums = {jet: [] for jet in np.ndindex(self.width, 1 + symmetry.dim)}  # type: ignore[var-annotated]
+        for target, source, matrix, factor in terms:
+            for c, d in np.argwhere(matrix).tolist():
+                sums[c, target].append(((d, source), matrix[c, d] * factor))
+        return sums
 
-def sectors(energy: Energy, turns: int) -> list[Sector]:
-    """One for each parity, beginning with the state's."""
-    symmetry = energy.space.symmetry
-    flips = (
-        set(flipped)
+    def _by_species(self, matrix: np.ndarray) -> np.ndarray:
+        ones = np.eye(self.width // 2)
+        return np.hstack([np.kron(ones, column[:, None]) for column in matrix.T])
+
+
+def parities(symmetry: Symmetry) -> list[tuple[int, ...]]:
+    """All sets of mirrors in which a mode may be odd, beginning with the state's."""
+    return [
+        tuple(sorted(set(flipped) ^ set(symmetry.odd)))
         for count in range(len(symmetry.mirrors) + 1)
         for flipped in itertools.combinations(symmetry.mirrors, count)
-    )
-    return [Sector(energy, tuple(sorted(flipped ^ set(symmetry.odd))), turns) for flipped in flips]
+    ]
 
 
-def pointwise(matrix: np.ndarray) -> Form:
-    """The form that couples the columns' values by a constant matrix."""
-    return {((c, 0), (d, 0)): np.full((1, 1), t) for (c, d), t in np.ndenumerate(matrix) if t}
+def free_nodes(space: Space) -> np.ndarray:
+    """Flags of shape (owned node, component)."""
+    free = space.zeros() == 0
+    free[space.boundary] = False
+    return free[: space.owned]
+
+
+def less_levels(form: Form, levels: np.ndarray) -> Form:
+    """With a multiple of the mass taken from each component."""
+    diagonal = {((c, 0), (c, 0)): np.full((1, 1), -level) for c, level in enumerate(levels)}
+    return form | {pair: form.get(pair, 0) + value for pair, value in diagonal.items()}
+
+
+def times_i(width: int) -> np.ndarray:
+    """The matrix that does so to pairs of real and imaginary parts."""
+    return np.kron(np.eye(width // 2), [[0, -1], [1, 0]])
+
+
+def _radii(points: Points) -> np.ndarray:
+    """On the axis a function with a winding vanishes."""
+    return np.where(points.x[0] > 0, points.x[0], np.inf)

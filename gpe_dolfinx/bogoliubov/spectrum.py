@@ -20,16 +20,21 @@ from ..runtime.failures import all_or_none
 from ..solver.state import Recorded, State, load, sampled
 from .folder import check_room_for_modes, read_modes, write_modes
 from .record import ModesRecord, mode_rows
+from .wavevectors import folded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+Index = int | tuple[int, int]
 
 
 class Modes:
     """What `modes` and `load_modes` return. Look at `converged` before quoting its numbers.
 
     Mode k changes the state by u(k, x)·exp(−iωt) + conj(v(k, x)·exp(−iωt)), where ω is its
-    frequency plus i times its growth rate.
+    frequency plus i times its growth rate. Along a line of `wavevectors` the arrays have a row for
+    each, and k is a pair: the row, and the place in it.
 
     Attributes:
         state: Whose modes these are.
@@ -41,30 +46,33 @@ class Modes:
     stop_reason = Recorded[str]()
     stable = Recorded[bool]()
     minimum = Recorded[bool]()
+    checks = Recorded[dict[str, bool] | None]()
     dofs = Recorded[int]()
     warnings = Recorded[list[str]]()
 
     def __init__(self, state: State, snapshot: Snapshot, record: ModesRecord) -> None:
         self.state, self.snapshot, self.record = state, snapshot, record
+        self.wavevectors = np.array(record["wavevectors"]) if "wavevectors" in record else None
         self.frequencies = np.array(record["frequencies"])
         self.growth_rates = np.array(record["growth_rates"])
         self.error_estimates = np.array(record["error_estimates"])
 
-    def u(self, number: int, points: ArrayLike) -> np.ndarray:
+    def u(self, number: Index, points: ArrayLike) -> np.ndarray:
         """Of the mode with this index, at points as a `State` takes them. Collective."""
         return self._function(number, 0, points)
 
-    def v(self, number: int, points: ArrayLike) -> np.ndarray:
+    def v(self, number: Index, points: ArrayLike) -> np.ndarray:
         """‖u‖² − ‖v‖² = 1, unless the mode grows; then ‖u‖² + ‖v‖² = 1. Collective."""
         return self._function(number, 1, points)
 
-    def density_change(self, number: int, points: ArrayLike) -> np.ndarray:
+    def density_change(self, number: Index, points: ArrayLike) -> np.ndarray:
         """The density changes by twice the real part of this times exp(−iωt). Collective."""
-        state = self._values(0, self._symmetry, points)
+        state = self._values(0, self._symmetry, self._quasimomentum, points)
         return state.conj() * self.u(number, points) + state * self.v(number, points)
 
     def plot(self, kind: str = "spectrum") -> "Figure":
-        """A Matplotlib figure of the "spectrum", or of the "modes" themselves. Collective."""
+        """A Matplotlib figure of the "spectrum", or of the "modes" themselves. Along a line of wave
+        vectors the spectrum is that of the "bands". Collective."""
         from ..output.views import Subject
         from .mode_plots import draw_modes
 
@@ -94,22 +102,42 @@ class Modes:
     def _symmetry(self) -> Symmetry:
         return Symmetry.from_json(self.record["state"]["symmetry"])
 
-    def _function(self, number: int, part: int, points: ArrayLike) -> np.ndarray:
-        count, symmetry = len(self.frequencies), self._symmetry
-        if (number := whole_number("a mode's index", number, -count)) >= count:
-            raise InputError(f"there are {count} modes, so none has the index {number}")
-        odd = tuple(map("xyz".index, self.record["odd"][number]))
-        winding = self.record["turns"][number] + (1 - 2 * part) * symmetry.winding
-        own = replace(symmetry, odd=odd, winding=winding)
-        return self._values(1 + 2 * (number % count) + part, own, points)
+    @property
+    def _quasimomentum(self) -> np.ndarray:
+        return np.array(self.state.record["problem"].get("quasimomentum", [0] * self._symmetry.dim))
 
-    def _values(self, function: int, symmetry: Symmetry, points: ArrayLike) -> np.ndarray:
+    def _function(self, number: Index, part: int, points: ArrayLike) -> np.ndarray:
+        record, symmetry, shape = self.record, self._symmetry, self.frequencies.shape
+        indices = number if isinstance(number, tuple) else (number,)
+        if len(indices) != len(shape):
+            raise InputError(
+                "a mode's index is a pair along a line of wave vectors, and only there"
+            )
+        for index, count in zip(indices, shape, strict=True):
+            if whole_number("a mode's index", index, -count) >= count:
+                raise InputError(f"there are {count} modes, so none has the index {index}")
+        *row, k = (int(index) % count for index, count in zip(indices, shape, strict=True))
+        odd, azimuthal = (
+            of[row[0]][k] if row else of[k] for of in (record["odd"], record["turns"])
+        )
+        sign, q = 1 - 2 * part, record["wavevectors"][row[0]] if row else record.get("wavevector")
+        own = replace(
+            symmetry, odd=tuple(map("xyz".index, odd)), winding=azimuthal + sign * symmetry.winding
+        )
+        wave = sign * self._quasimomentum + ((q and folded(q, self.snapshot.frame.boundary)) or 0)
+        return self._values(
+            1 + 2 * int(np.ravel_multi_index((*row, k), shape)) + part, own, wave, points
+        )
+
+    def _values(
+        self, function: int, symmetry: Symmetry, wave: np.ndarray, points: ArrayLike
+    ) -> np.ndarray:
         species = self.snapshot.species
 
         def at(rows: np.ndarray) -> np.ndarray:
             space, columns = self.snapshot.on_mesh()
             u = columns[:, 2 * species * function :][:, : 2 * species]
-            return values_at(space, u, species, rows, symmetry)
+            return values_at(space, u, species, rows, symmetry) * np.exp(1j * rows @ wave)[:, None]
 
         return sampled(self.snapshot, points, at)
 

@@ -1,123 +1,171 @@
-"""The changes of a state that cost nothing: of its phases, and motions that the energy allows."""
+"""The changes of a state that cost nothing: internal rotations, and motions in space."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from ..fem.hessian import Points
-from ..geometry.domains import FreeSpace
-from ..geometry.symmetry import Symmetry
+from ..model.density import Compiled, Density
 from ..model.potentials import scattered_points
 from ..runtime import parallel
-from .sectors import Background, Sector
+from .numbers import NUMBERS
+from .sectors import Background, Label, times_i
 
-_TRIAL_MOTION = 0.3  # radians, or shares of the domain
-_FREE_AT_WALL = 1e-3  # of a motion's largest change of u, below which a wall does not stop it
-_INDEPENDENT = 1e-4  # of a change's square, that must be left beside the others
-_OVERLAP = 0.9
+_SAMPLES = 256
+_EXACT = 1e-11  # of a sum's terms: what round-off may leave of it
+_INDEPENDENT = 1e-4  # of a shape's square, that must be left beside the others
 
 
-class _Change(NamedTuple):
-    flips: set[int]  # the mirrors in which its parity is not the state's
-    turns: int
-    amplitudes: np.ndarray  # Z at the cells' nodes, with a norm of about 1 or less
-    has_partner: bool = True  # whether it stands for two eigenvalues
+class Motion(NamedTuple):
+    label: Label  # of the sector that it lies in
+    amplitudes: np.ndarray  # Z of shape (component, cell, node), with a norm of about 1 or less
 
 
 class ZeroModes:
-    """Those of one state. Its methods are collective.
-
-    A mesh gives them small frequencies, so they are known by their shapes.
-    """
+    """Those of one state. All is collective."""
 
     def __init__(self, background: Background) -> None:
         self._background, self._space = background, background.energy.space
-        self._nodes = Points(self._space, slice(None), at_nodes=True)
-        self._jets = background.jets(self._nodes)
-        self._changes = [*self._phases(), *self._motions()]
 
-    def among(self, sector: Sector, functions: Iterator[np.ndarray]) -> list[int]:
-        """Which of a sector's eigenfunctions they are. These must come by rising |ω|."""
-        symmetry, found = self._space.symmetry, []  # type: ignore[var-annotated]
-        flips = set(sector.odd) ^ set(symmetry.odd)
-        changes = [
-            change
-            for change in self._changes
-            if (change.flips & set(symmetry.mirrors), change.turns) == (flips, sector.turns)
-        ]
-        if not changes:
-            return found
-        shapes = np.array([change.amplitudes for change in changes])
-        sizes, directions = np.linalg.eigh(self._products(shapes, shapes))
-        basis = (directions / np.sqrt(np.maximum(sizes, _INDEPENDENT)))[:, sizes > _INDEPENDENT]
-        most = 2 * (basis.shape[1] - sum(not change.has_partner for change in changes))
-        for number, z in enumerate(itertools.islice(functions, 4 * most + 4)):
-            Z = np.moveaxis(self._space.cell_values(z @ sector.to_amplitudes.T), 2, 0)[None]
-            overlap = np.sum(np.abs(basis.conj().T @ self._products(shapes, Z)) ** 2)
-            if len(found) < most and overlap > _OVERLAP * self._products(Z, Z).real.item():
+    @cached_property
+    def internal(self) -> np.ndarray:
+        """Z for each rotation among the phases and the species that leaves E − μN as it is, of
+        shape (rotation, node, component). They are exact on any mesh, but may be dependent."""
+        whole, iterate = self._background.whole, self._background.iterate
+        u = np.zeros((len(iterate.u), whole.components))
+        u[:, :: whole.components // iterate.u.shape[1]] = iterate.u
+        peak, levels = parallel.largest(self._space.comm, np.abs(u)), iterate.eigenvalues
+        rotations = parallel.on_root(self._space.comm, lambda: _rotations(whole, levels, peak))
+        return u @ rotations.transpose(0, 2, 1) / np.sqrt(iterate.norms.sum())
+
+    @cached_property
+    def motions(self) -> list[Motion]:
+        """Shifts and turns. A mesh gives them small frequencies."""
+        symmetry, found = self._space.symmetry, []
+        for axes, matrix in self._allowed_motions():
+            x = np.concatenate([symmetry.embed(self._nodes.x), np.ones_like(self._nodes.x[:1])])
+            jets = self._background.jets(self._nodes)
+            terms = np.tensordot(matrix[:-1], x, 1) * jets[:, 1:]
+            size = parallel.total(self._space.comm, np.abs(terms) ** 2 * self._nodes.weights)
+            # The slopes of a uniform gas are only noise, which must not be scaled up.
+            size += _INDEPENDENT * self._background.iterate.norms.sum() / np.ptp(self._bounds) ** 2
+            if self._clears_the_walls(change := terms.sum(axis=1) / np.sqrt(size)):
+                odd = set(symmetry.odd) ^ (set(axes) & set(symmetry.mirrors))
+                label = Label(tuple(sorted(odd)), int(symmetry.axial and 0 in axes))
+                found.append(Motion(label, change))
+        return found
+
+    def motions_among(self, label: Label, functions: Iterable[np.ndarray]) -> list[int]:
+        """Which of a sector's modes they are, by their Z. These must come by rising |ω|."""
+        shapes = [motion.amplitudes for motion in self.motions if motion.label == label]
+        if not shapes:
+            return []
+        is_own = label == Label(self._space.symmetry.odd)
+        internal = [self._in_cells(Z) for Z in self.internal if is_own]
+        basis = self._orthonormal(np.array(internal + shapes))
+        most = len(basis) - (len(self._orthonormal(np.array(internal))) if internal else 0)
+        most, found = most * (2 if label.azimuthal else 1), []  # type: ignore[var-annotated]
+        for number, Z in enumerate(itertools.islice(functions, 4 * most + 4)):
+            Z = self._in_cells(Z)[None]
+            overlap = np.sum(np.abs(self._products(basis, Z)) ** 2) / self._products(Z, Z).real
+            if len(found) < most and overlap.item() > NUMBERS.overlap:
                 found.append(number)
         return found
 
+    @cached_property
+    def _nodes(self) -> Points:
+        return Points(self._space, slice(None), at_nodes=True)
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        return self._space.symmetry.whole(self._space.bounds)
+
+    def _in_cells(self, Z: np.ndarray) -> np.ndarray:
+        return np.moveaxis(self._space.cell_values(Z), 2, 0)
+
     def _products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        shares = np.einsum("ickn,jckn->ij", a.conj(), b * self._nodes.weights)
+        shares = np.tensordot(a.conj(), b * self._nodes.weights, ((1, 2, 3), (1, 2, 3)))
         return parallel.summed(self._space.comm, shares)
 
-    def _phases(self) -> Iterator[_Change]:
-        """With each mass's own direction, which costs nothing either if E is quadratic."""
-        u, masses = self._jets[:, 0], self._background.energy.constraints.targets
-        turned = np.stack([-u[1::2], u[::2]], axis=1).reshape(u.shape)
-        for mask in np.repeat(np.diag(masses**-0.5), len(u) // len(masses), axis=1):
-            yield _Change(set(), 0, mask[:, None, None] * turned)
-            yield _Change(set(), 0, mask[:, None, None] * u, has_partner=False)
+    def _orthonormal(self, shapes: np.ndarray) -> np.ndarray:
+        sizes, directions = np.linalg.eigh(self._products(shapes, shapes))
+        kept = sizes > _INDEPENDENT
+        return np.tensordot((directions[:, kept] / np.sqrt(sizes[kept])).T, shapes, 1)
 
-    def _motions(self) -> Iterator[_Change]:
-        """Along each axis, and around each. A motion is a matrix on the points (x, 1)."""
-        symmetry, dim = self._space.symmetry, self._space.symmetry.dim
+    def _allowed_motions(self) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+        """Along each axis, and around each, as matrices on the points (x, 1)."""
+        symmetry, boundary = self._space.symmetry, self._space.mesh.frame.boundary
+        dim, periodic = symmetry.dim, {period.axis for period in boundary.periods}
         for axes in itertools.combinations(range(dim + 1), 2):
-            motion = np.zeros((dim + 1, dim + 1))
-            motion[axes], motion[axes[::-1]] = 1, -(dim not in axes)
-            if (symmetry.axial and 1 in axes) or not self._leaves_the_density(motion):
+            matrix = np.zeros((dim + 1, dim + 1))
+            matrix[axes], matrix[axes[::-1]] = 1, -(dim not in axes)
+            barred = {
+                *boundary.reflecting,
+                *([] if dim in axes else periodic),
+                *[1] * symmetry.axial,
+            }
+            if barred & set(axes) or not self._leaves_the_density(matrix):
                 continue
-            turns = int(symmetry.axial and 0 in axes)
-            if turns:  # with its twin in y
-                twin = motion[np.ix_(*[[1, 0, *range(2, dim + 1)]] * 2)]
-                motion = motion + 1j * twin
-            x = np.concatenate([symmetry.embed(self._nodes.x), np.ones_like(self._nodes.x[:1])])
-            terms = np.tensordot(motion[:dim], x, 1) * self._jets[:, 1:]
-            size = parallel.total(self._space.comm, np.abs(terms) ** 2 * self._nodes.weights)
-            if self._clears_the_walls(change := terms.sum(axis=1)):
-                yield _Change(set(axes), turns, change / np.sqrt(size))
+            if symmetry.axial and 0 in axes:  # with its twin in y
+                matrix = matrix + 1j * matrix[np.ix_(*[[1, 0, *range(2, dim + 1)]] * 2)]
+            yield axes, matrix
 
-    def _leaves_the_density(self, motion: np.ndarray) -> bool:
-        symmetry, dim = self._space.symmetry, len(motion) - 1
-        density = self._background.problem.functional(Symmetry(dim), is_complex=True)
+    def _leaves_the_density(self, matrix: np.ndarray) -> bool:
+        density, dim = self._background.whole, len(matrix) - 1
         if any(field.grids for field in density.gas.fields.values()):
             return False
-        bounds = symmetry.whole(self._space.bounds)
-        step = np.append(np.ones(dim), np.ptp(bounds, axis=1).min() / 4)
-        move = scipy.linalg.expm(_TRIAL_MOTION * motion * step)
-        x = scattered_points(bounds, 256)
+        step = np.append(np.ones(dim), np.ptp(self._bounds, axis=1).min() / 4)
+        move, x = scipy.linalg.expm(0.3 * matrix * step), scattered_points(self._bounds, _SAMPLES)
         jets = np.random.default_rng(0).random((density.components, 1 + dim, x.shape[1]))
-        value = density.compiled([density.density], density.inputs)
 
         def sampled(x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
             fields = [field.sample(x) for field in density.gas.fields.values()]
-            return value(np.concatenate([x, jets[:, 0], *slopes, fields]))[0]
+            return _compiled(density)(np.concatenate([x, jets[:, 0], *slopes, fields]))[0]
 
         rotation, shift = move[:dim, :dim], move[:dim, dim:]
         try:
             pair = sampled(x, jets[:, 1:]), sampled(rotation @ x + shift, rotation @ jets[:, 1:])
         except ValueError:  # a function that has no value outside its domain
             return False
-        return bool(np.allclose(*pair, rtol=1e-12, atol=1e-12))
+        return bool(np.allclose(*pair, rtol=_EXACT, atol=_EXACT))
 
     def _clears_the_walls(self, change: np.ndarray) -> bool:
-        if isinstance(self._background.problem.domain, FreeSpace):
+        if self._background.energy.functional.is_in_free_space:
             return True
         space, sizes = self._space, np.abs(change).max(axis=0)
-        walls = space.with_symmetry(space.symmetry.unconstrained).boundary
-        at_walls = parallel.largest(space.comm, sizes[np.isin(space.dofs, walls)])
-        return at_walls <= _FREE_AT_WALL * parallel.largest(space.comm, sizes)
+        at_walls = parallel.largest(
+            space.comm, sizes[np.isin(space.dofs, space.nodes_on(*space.walls))]
+        )
+        return at_walls <= NUMBERS.free_at_wall * parallel.largest(space.comm, sizes)
+
+
+@lru_cache(maxsize=4)
+def _compiled(density: Density) -> Compiled:
+    """The density, and then its derivative by each jet."""
+    return density.compiled([density.density, *density.derivative.values()], density.inputs)
+
+
+def _rotations(density: Density, eigenvalues: np.ndarray, amplitude: float) -> np.ndarray:
+    """The generators under which the density, less the levels, is stationary at random jets. They
+    are anti-Hermitian matrices on the species, and act here on real and imaginary parts."""
+    random, width, dim = np.random.default_rng(0), density.components, density.symmetry.dim
+    generators = []
+    for j, k in np.ndindex(density.species, density.species):
+        entry = np.zeros((density.species,) * 2)
+        entry[j, k] = 1
+        symmetric = np.kron(entry + entry.T, times_i(2))
+        generators.append(symmetric if j <= k else np.kron(entry - entry.T, np.eye(2)))
+    jets = amplitude * random.normal(size=(width, 1 + dim, _SAMPLES))
+    values = {id(field): random.random(_SAMPLES) for field in density.gas.fields.values()}
+    fields = [values[id(field)] for field in density.gas.fields.values()]
+    inputs = np.concatenate([random.normal(size=(dim, _SAMPLES)), jets[:, 0], *jets[:, 1:], fields])
+    slopes = np.nan_to_num(_compiled(density)(inputs)[1:]).reshape(jets.shape)
+    size = np.linalg.norm(slopes * jets)
+    slopes[:, 0] -= np.repeat(eigenvalues, 2)[:, None] * jets[:, 0]
+    changes = np.einsum("csp,gcd,dsp->pg", slopes, generators, jets)
+    _, sizes, directions = np.linalg.svd(changes, full_matrices=False)
+    return np.tensordot(directions[sizes <= _EXACT * size], generators, 1)

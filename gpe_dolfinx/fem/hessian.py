@@ -48,7 +48,8 @@ class Points:
     def jets(self, u: np.ndarray) -> np.ndarray:
         """Of shape (component, slot, cell, point)."""
         jets = u.T[:, None, self.space.dofs[self.cells]] @ _basis(*self._table).transpose(0, 2, 1)
-        jets[:, 1:] = np.einsum("kqab,cbkq->cakq", self._inverses, jets[:, 1:])
+        inverses = self._inverses.transpose(3, 2, 0, 1)
+        jets[:, 1:] = sum(row * jets[:, 1 + b, None] for b, row in enumerate(inverses))
         return jets
 
     def fields(self, energy: Energy) -> np.ndarray:
@@ -71,19 +72,45 @@ class Points:
             if is_uniform and values.shape[1] == 1:
                 share = values * self.weights.sum(axis=1, keepdims=True) * means
             else:
-                share = (values * self.weights) @ products
+                share = (values.real * self.weights) @ products
+                if np.iscomplexobj(values):
+                    share = share + 1j * ((values.imag * self.weights) @ products)
             blocks[c, d] = blocks.get((c, d), 0) + share.reshape(-1, size, size)
         return blocks
 
 
+def cell_matrices(space: Space, form: Callable[[Points], Form]) -> Blocks:
+    """Of all this rank's cells."""
+    blocks: Blocks = {}
+    for cells in space.blocks(4 * space.element.size):
+        points = Points(space, cells)
+        for pair, block in points.cell_matrices(form(points)).items():
+            if pair not in blocks:
+                blocks[pair] = np.zeros((space.cell_count, *block.shape[1:]), block.dtype)
+            blocks[pair][cells] = block
+    return blocks
+
+
 def assembled(space: Space, width: int, form: Callable[[Points], Form]) -> Any:
     """A new PETSc matrix with `width` rows for every node, those on the boundary too."""
+    return from_cell_matrices(space, width, cell_matrices(space, form))
+
+
+def incidence(space: Space) -> Any:
+    """A sparse matrix that sums what the cells give to their nodes, within this rank."""
+    count = space.dofs.size
+    entries = np.ones(count), space.dofs.ravel(), np.arange(count + 1)
+    return scipy.sparse.csc_array(entries, shape=(len(space.zeros()), count))
+
+
+def from_cell_matrices(space: Space, width: int, blocks: Blocks) -> Any:
+    """As `assembled`."""
     count, size = space.dofs.shape
-    incidence = scipy.sparse.csr_array(
+    members = scipy.sparse.csr_array(
         (np.ones(count * size), space.dofs.ravel(), size * np.arange(count + 1)),
         shape=(count, len(lengths := space.zeros())),
     )
-    lengths[:, 0] = np.diff((incidence.T @ incidence).indptr)
+    lengths[:, 0] = np.diff((members.T @ members).indptr)
     longest = np.repeat(width * space.add_up(lengths)[: space.owned, 0], width)
     rows, total = len(longest), int(parallel.total(space.comm, len(longest)))
     widths = [np.minimum(longest, most).astype(PETSc.IntType) for most in (rows, total - rows)]
@@ -91,19 +118,17 @@ def assembled(space: Space, width: int, form: Callable[[Points], Form]) -> Any:
         ((rows, total),) * 2, nnz=widths if rows else (0, 0), comm=space.comm
     )
     numbers = (width * space.global_dofs()).astype(PETSc.IntType)
-    for cells in space.blocks(4 * size):
-        points, own = Points(space, cells), numbers[cells]
-        for (c, d), block in points.cell_matrices(form(points)).items():
-            matrix.setValuesRCV(own + c, own + d, block.reshape(len(own), -1), addv=True)
+    for (c, d), block in blocks.items():
+        matrix.setValuesRCV(numbers + c, numbers + d, block.reshape(count, -1), addv=True)
     matrix.assemble()
     return matrix
 
 
 def second_derivatives(
-    density: Density, x: np.ndarray, jets: np.ndarray, fields: np.ndarray, local: bool = False
+    density: Density, x: np.ndarray, jets: np.ndarray, fields: np.ndarray, linear: bool = False
 ) -> Form:
-    """Those that are not always zero; of all terms, or of the `local` densities alone."""
-    pairs, (formula, results) = _second_derivatives(density, local)
+    """Those that are not always zero; of all terms, or if `linear` without the local densities."""
+    pairs, (formula, results) = _second_derivatives(density, linear)
     inputs = np.concatenate([x, jets[:, 0], *jets[:, 1:], fields])
     form: Form = {}
     for (i, j), n, values in zip(pairs, results, formula.values(inputs, results), strict=True):
@@ -113,8 +138,9 @@ def second_derivatives(
 
 
 @lru_cache(maxsize=4)
-def _second_derivatives(density: Density, local: bool) -> tuple[list[tuple[Jet, Jet]], Compiled]:
-    hessian = density.hessian_of(sum(density.local)) if local else density.hessian
+def _second_derivatives(density: Density, linear: bool) -> tuple[list[tuple[Jet, Jet]], Compiled]:
+    rest = density.kinetic + density.potential + sum(density.others)
+    hessian = density.hessian_of(rest) if linear else density.hessian
     pairs = list(itertools.combinations_with_replacement(density.jets, 2))
     entries = [diff(hessian[i], density.direction[j]) for i, j in pairs]
     formula, results = density.compiled(entries, density.inputs)
