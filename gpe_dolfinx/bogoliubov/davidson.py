@@ -226,7 +226,10 @@ class Davidson:
         residuals = self._by_part(self._joined(1, vectors) - images)
         corrections, gains = [], np.zeros(len(values))
         for basis, rows in zip(self._distinct, residuals, strict=False):
-            corrections.append(basis.applied(basis.part.precondition, rows := basis.split(rows)))
+            rows = basis.split(rows)
+            if len(self._zero_modes):  # which are only as exact as the state is stationary
+                rows -= basis.products(basis.rows[0], rows).T @ basis.rows[2]
+            corrections.append(basis.applied(basis.part.precondition, rows))
             shares = np.einsum("ij,ij->i", rows.conj(), corrections[-1]).real
             gains += (
                 np.abs(parallel.summed(self._comm, shares)).reshape(-1, len(values)).sum(axis=0)

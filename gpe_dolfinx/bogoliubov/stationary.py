@@ -34,6 +34,8 @@ def stationary(
         accuracy = (
             max(allowed, NUMBERS.state_share * estimate.reducible * (not is_strict)) ** 2 / internal
         )
+        if is_linear := flow.energy.functional.is_linear:  # so H hangs on the state only through μ
+            accuracy = (accuracy * internal) ** 0.5 * NUMBERS.state_share
         if factorises and (
             is_strict or not flow.energy.functional.is_convex
         ):  # soft modes slow the flow
@@ -46,5 +48,5 @@ def stationary(
         if left > accuracy:
             checks.algebraic_error(rule.descent, accuracy)
             left = rule.descent.algebraic_error
-    estimate.iteration = math.sqrt(left * internal)
+    estimate.iteration = left if is_linear else math.sqrt(left * internal)
     return flow, estimate
