@@ -44,7 +44,7 @@ def source_errors(
     energy: Energy,
     u: np.ndarray,
     eigenvalues: np.ndarray,
-    source: np.ndarray,
+    source: np.ndarray | None,
     shift: np.ndarray,
     z: np.ndarray | None = None,
 ) -> np.ndarray:

@@ -25,10 +25,11 @@ class Estimate:
     iteration: float
     round_off: float
     domain: float = 0.0  # from cutting free space off, or from the map of a curved wall
+    field: float = 0.0  # of long-range forces
 
     @property
     def reducible(self) -> float:
-        return self.discretisation + self.quadrature
+        return self.discretisation + self.quadrature + self.field
 
     @property
     def total(self) -> float:

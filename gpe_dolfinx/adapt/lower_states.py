@@ -35,6 +35,7 @@ class LowerStates:
         self._energy, self._iterate = energy, iterate
         space, coupling = energy.space, energy.functional.coupling
         assert coupling is not None
+        energy.take_state(iterate.u)
         self._response = energy.local_response(iterate.u)
         # Exchange can lower a species' level by this much.
         levels = iterate.levels - 2 * np.diag(coupling).clip(min=0)
@@ -73,7 +74,7 @@ class LowerStates:
         shift = np.maximum(self._response[1].min(axis=2).T - eigenvalues / 2, -energy.lowest)
         source, shift = self._source[:, None] - reaction, np.ascontiguousarray(shift)
         errors = source_errors(energy, iterate.u, eigenvalues, source, shift, z)
-        cell_mass = energy.apply(z).cell_mass
+        cell_mass = energy.apply_frozen(z).cell_mass
         errors = np.nan_to_num(errors, nan=np.inf) + sum(field_errors(energy, iterate.u, cell_mass))
         size = np.sqrt(np.abs(cell_mass).sum(axis=1) / space.whole_volumes)
         return self._doubtful(errors * space.volumes / space.whole_volumes, size)

@@ -7,12 +7,16 @@ from ..fem.energy import Energy, Iterate
 _SQUEEZES = 4.0 ** np.arange(1, 11)
 
 
-def _squeezed(energy: Energy, iterate: Iterate, factor: float) -> float:
+def _squeezed(energy: Energy, iterate: Iterate, factor: float, at_worst: bool = False) -> float:
     """The kinetic and interaction energy, beside which any potential's becomes negligible."""
-    density = factor**energy.space.symmetry.dim
-    nonlinear = sum(energy.apply(iterate.u * np.sqrt(density)).parts.values()) / density
-    change = nonlinear - sum(iterate.parts.values())
-    return iterate.parts["kinetic"] * factor**2 + iterate.parts["interaction"] + change
+    density, change = (
+        factor**energy.space.symmetry.dim,
+        energy.squeezed_fields(iterate, factor, at_worst),
+    )
+    before = iterate.parts if energy.functional.is_local else energy.apply_frozen(iterate.u).parts
+    after = energy.apply_frozen(iterate.u * np.sqrt(density)).parts
+    change += sum(after.values()) / density - sum(before.values())
+    return iterate.kinetic * factor**2 + iterate.interaction + change
 
 
 def has_collapsed(energy: Energy, iterate: Iterate) -> bool:
@@ -20,7 +24,7 @@ def has_collapsed(energy: Energy, iterate: Iterate) -> bool:
 
     In 2D that proves E to have no lower bound. In 3D it shows the state to be past the barrier.
     """
-    last = iterate.parts["kinetic"] + iterate.parts["interaction"]
+    last = iterate.kinetic + iterate.interaction
     if energy.functional.has_convex_density or last >= 0:
         return False
     for factor in _SQUEEZES:
@@ -34,5 +38,5 @@ def can_collapse(energy: Energy, iterate: Iterate) -> bool:
     """Whether E falls without bound beyond a barrier."""
     if energy.functional.has_convex_density:
         return False
-    before, last = (_squeezed(energy, iterate, factor) for factor in _SQUEEZES[-2:])
+    before, last = (_squeezed(energy, iterate, factor, True) for factor in _SQUEEZES[-2:])
     return bool(last < 2 * before < -iterate.internal)

@@ -119,7 +119,7 @@ def no_saddle(descent: Descent, target: float) -> bool:
     """Whether Lanczos's steps from a random change of the state find no way down. The shift keeps
     them off the zero modes of phases, drifts and turns."""
     flow, energy, iterate = descent.flow, descent.flow.energy, descent.flow.iterate
-    load = energy.apply(perturbation(energy.space, iterate.u)).mass
+    load = energy.apply_frozen(perturbation(energy.space, iterate.u)).mass
     lanczos = flow.lanczos(load, POLICY.soft * iterate.internal_per_atom)
     lanczos.solve(POLICY.probe_tolerance, POLICY.plateau_steps, descent.must_stop)
     if lanczos.is_positive:

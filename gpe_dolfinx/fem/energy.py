@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ QUICK_DEGREE = 4  # from which cells are resolved well enough for the short cuts
 _SMOOTH = 1e-2  # a field's misfit in a cell, beside its variation there
 _NEGLIGIBLE = 1e-5  # the same, beside the cell's kinetic energy
 _LEAST_KINETIC = 1e-3  # of a wave as long as the domain: a uniform ideal gas has no other scale
+_INTERACTIONS = ("interaction", "spin", "dipolar", "self_gravity")
 _ROUND_OFF = 2e-14  # of the energy's parts
 
 
@@ -71,7 +72,7 @@ class Iterate:
 
     @property
     def interaction(self) -> float:
-        return self.parts["interaction"] + self.parts.get("spin", 0.0)
+        return sum(self.parts.get(name, 0.0) for name in _INTERACTIONS)
 
     @property
     def internal_per_atom(self) -> float:
@@ -219,8 +220,10 @@ class Energy:
             aligned(int(bent.sum()), dim + dim**2 + 1, points, lanes),
             np.where(bent, np.cumsum(bent) - 1, -1).astype(np.int32),
         )
-        sampling = whole_cell_sampling(dim, space.degree, self._exactness, space.mesh.bend_degree)
-        self.kernels.call("prepare", cells, sampling, self.field_values, space.mesh.maps)
+        self._sampling = whole_cell_sampling(
+            dim, space.degree, self._exactness, space.mesh.bend_degree
+        )
+        self.kernels.call("prepare", cells, self._sampling, self.field_values, space.mesh.maps)
         return cells
 
     def by_column(self, of_species: np.ndarray) -> np.ndarray:
@@ -251,6 +254,10 @@ class Energy:
         return image
 
     def apply(self, u: np.ndarray) -> Pass:
+        return self.apply_frozen(u)
+
+    def apply_frozen(self, u: np.ndarray) -> Pass:
+        """With the fields as they are, even if they depend on the state."""
         space, names = self.space, self.functional.parts
         totals = np.empty(len(names) + 3 * self.functional.species)
         derivative, mass = space.zeros(), space.zeros()
@@ -262,6 +269,34 @@ class Energy:
         norms, work, metric_norms = totals[len(names) :].reshape(-1, 3).T
         parts = dict(zip(names, totals.tolist(), strict=False))
         return Pass(parts, norms, work, metric_norms, derivative, mass, cell_mass)
+
+    # The next six are for a term that is an operator, as in solver/long_range.py.
+
+    def take_state(self, u: np.ndarray) -> None:
+        """Renew the fields that depend on the state."""
+
+    def squeezed_fields(self, iterate: Iterate, factor: float, at_worst: bool) -> float:
+        """What these add to the energy if the gas is squeezed; `at_worst`, into any shape."""
+        return 0.0
+
+    def add_own_errors(self, estimate: Any, iterate: Iterate) -> None:
+        """Those of these fields."""
+
+    def close(self) -> None:
+        """Free their solvers."""
+
+    def set_field(
+        self, field: int, values: np.ndarray, cells: np.ndarray | slice = slice(None)
+    ) -> None:
+        self.field_values[cells, field] = values
+        self.kernels.call("set_field", self._cells, self._sampling, self.field_values, field)
+
+    def weighted_mass(self, weight: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """(weight·u, ·), for a weight at the nodes that hold the fields."""
+        image = self.space.zeros()
+        self.kernels.call("weigh_values", self._cells, self._sampling, weight, u, image)
+        self.space.add_up(image)[self.space.boundary] = 0
+        return image
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """For each species, ∫|u|² and ∫r²|u|²."""

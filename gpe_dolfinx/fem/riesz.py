@@ -84,6 +84,7 @@ class RieszSolver:
         self, energy: Energy, u: np.ndarray, shift: np.ndarray, renew: bool = True
     ) -> None:
         """Take a_u as the operator. With `renew` false the last preconditioner stays in use."""
+        energy.take_state(u)
         for block in self._blocks:
             block.assemble(energy, u, shift, renew)
         self.is_assembled = True

@@ -31,7 +31,7 @@ def textures(functional: Functional) -> list[Texture]:
         k, spinor, energies = _lowest_band(functional)
         pair = [best := int(energies.argmin()), (best + len(k) // 2) % len(k)]
         # Plane waves both ways, and stripes in two positions.
-        weights = [(1, _SEED), (_SEED, 1), (1, 1), (1, -1)]
+        weights = [(1, _SEED), (_SEED, 1), (1, 1), (1, _SEED - 1)]
         waves = [(k[pair], spinor[pair] * np.c_[list(weight)]) for weight in weights]
         if still.size > 1:  # half vortices: each component in turn has no node in the middle
             waves += [(k, spinor * spinor[:, [j]].conj()) for j in range(spin.count)]

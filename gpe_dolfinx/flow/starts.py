@@ -53,6 +53,11 @@ def too_coarse(functional: Functional, space: Space, u: np.ndarray) -> np.ndarra
 @lru_cache(maxsize=4)
 def _shapes(functional: Functional) -> list[Shape]:
     lumps = [partial(_lump, functional, number) for number in range(_LUMPS * _attracts(functional))]
+    if functional.lies_in_a_bowl:  # where the gas is in one piece: a lump, or the whole cloud
+        return [*lumps[:1], lambda space, cloud: cloud]
+    for direction in (f.direction for f in functional.forces if f.direction is not None):
+        counts = [0] if functional.symmetry.axial else [0, 2, 3, 4]
+        lumps[2:] = [partial(_droplets, direction, count) for count in counts]
     if functional.spin:
         shapes = [partial(_times, factor) for factor in spinors.textures(functional)]
         layouts = _layouts(functional, 2) if (phases := spinors.domains(functional)) else []
@@ -126,12 +131,33 @@ def _apart(
     return u * (1e-3 - np.diff(beyond, axis=0).T @ (ordered / np.sqrt(shares)[:, None]))
 
 
+def _droplets(direction: np.ndarray, count: int, space: Space, cloud: np.ndarray) -> np.ndarray:
+    """On an oval around the polarisation, which has the cloud's shape; for the count 0, a ring."""
+    centre = centre_of(space, cloud)
+    centre[list(space.symmetry.planes)] = 0
+    x = space.symmetry.embed(space.node_coordinates() - centre[:, None])
+    across = np.linalg.svd(direction[None])[2][1:] @ x
+    masses = cloud[space.dofs, 0] ** 2 * space.whole_volumes[:, None]
+    sampled = across[:, space.dofs]
+    spread = parallel.summed(space.comm, np.einsum("akn,bkn,kn->ab", sampled, sampled, masses))
+    sizes, axes = np.linalg.eigh(spread / parallel.total(space.comm, masses))
+    sizes = np.full(2, sizes.sum() / 2) if space.symmetry.axial else sizes
+    z = [1j, 1] @ (axes.T @ across / np.sqrt(2 * sizes)[:, None])
+    sites = np.exp(2j * np.pi * np.arange(count) / max(count, 1))
+    distances = np.abs(z[:, None] - sites).min(axis=1) if count else np.abs(z) - 1
+    return cloud * (0.03 + np.exp(-((distances / 0.4) ** 2)))[:, None]
+
+
 def _lump(functional: Functional, number: int, space: Space, cloud: np.ndarray) -> np.ndarray:
     """The Gaussian at the `number`th best place. The third start is the whole cloud, as are those
     for which no place is left, each narrower than the last."""
     x, size = space.node_coordinates(), np.ptp(space.bounds, axis=1).max()
     blobs: list[Blob] = []
-    if not space.symmetry.planes and number != 2:
+    if space.symmetry.planes and not (number or space.symmetry.winding or space.symmetry.odd):
+        middle = centre_of(space, cloud)
+        middle[list(space.symmetry.planes)] = 0
+        blobs = bound_blobs(functional, middle[:, None], (1e-4 * size, size))
+    elif not space.symmetry.planes and number != 2:
         height = np.where(np.isin(np.arange(len(cloud)), space.boundary), 0, cloud.max(axis=1))
         inside = np.flatnonzero(height > 1e-3)
         nearest = np.linalg.norm(x.T[inside] - centre_of(space, cloud), axis=1).argsort()

@@ -39,6 +39,7 @@ def fermi_depth(
     dim = functional.symmetry.dim
     inputs = _local_inputs(functional, bottom[:, None], _DENSITIES)
     push = np.nan_to_num(functional.local_response(inputs)[species], nan=np.inf, posinf=np.inf)
+    push -= sum(force.contact for force in functional.forces) * _DENSITIES  # a round cloud has none
     push = np.log(np.maximum.accumulate(np.clip(push - push[0], 1e-300, 1e300)))
     room = _ROOM_FOR_A_STATE[dim] * functional.diffusion[species] ** (dim / 2)
     least = 0.0  # with a fixed μ, that sets the depth in place of the mass
@@ -70,19 +71,28 @@ def bound_blobs(
 ) -> list[Blob]:
     """For each of the `centres`, of shape (dim, n), the blob of the best width in this range, if
     attraction or the potential holds one together. Lowest first, and ties in the order given."""
-    dim, count = len(centres), int(_WIDTHS_PER_DECADE * np.log10(widths[1] / widths[0])) + 1
+    symmetry = functional.symmetry
+    dim, count = symmetry.dim, int(_WIDTHS_PER_DECADE * np.log10(widths[1] / widths[0])) + 1
     nodes, weights = np.polynomial.hermite_e.hermegauss(6 if dim < 3 else 4)
     offsets = np.array(list(itertools.product(nodes, repeat=dim))).T
     weights = np.prod(list(itertools.product(weights / weights.sum(), repeat=dim)), axis=1)
     sigma = np.geomspace(*widths, count)
-    x = centres[:, :, None, None] + sigma[:, None] * offsets[:, None, None]
-    V = np.nan_to_num(functional.felt_potential(0, x), nan=np.inf, posinf=np.inf) @ weights
+
+    def around(scale: float) -> np.ndarray:
+        x = (
+            symmetry.embed(centres)[:, :, None, None]
+            + scale * sigma[:, None] * offsets[:, None, None]
+        )
+        return symmetry.fold(x.reshape(dim, -1).T)[0].T.reshape(-1, *x.shape[1:])
+
+    V = np.nan_to_num(functional.felt_potential(0, around(1)), nan=np.inf, posinf=np.inf) @ weights
     # n² is narrower than n, by √2.
-    x = centres[:, :, None, None] + sigma[:, None] * offsets[:, None, None] / np.sqrt(2)
+    x = around(0.5**0.5)
     n = np.exp(-(offsets**2).sum(axis=0) / 4) / (2 * np.pi * sigma[:, None] ** 2) ** (dim / 2)
     with np.errstate(all="ignore"):
         F = functional.local_density(_local_inputs(functional, x, n))[0]
         F = F / n**2 @ weights / (4 * np.pi * sigma**2) ** (dim / 2)
+        F += sum(force.of_a_gaussian(sigma) for force in functional.forces if not force.contact)
         energies = functional.diffusion[0] * dim / (8 * sigma**2) + V + F
     dips = (energies[:, 1:-1] < energies[:, :-2]) & (energies[:, 1:-1] < energies[:, 2:])
     best = 1 + np.where(dips, energies[:, 1:-1], np.inf).argmin(axis=1)

@@ -232,7 +232,7 @@ def _self_bound(functional: Functional, near: float, far: float, dim: int) -> Ex
     if functional.has_convex_density:
         raise unbound("the potential is as low far out as anywhere")
     symmetry, level, width = functional.symmetry, far - 0.5, 1.0
-    if not symmetry.axial and (blobs := bound_blobs(functional, np.zeros((dim, 1)), (1e-5, 1e5))):
+    if not symmetry.winding and (blobs := bound_blobs(functional, np.zeros((dim, 1)), (1e-5, 1e5))):
         level, width = min(blobs[0].level, far - 0.1 / blobs[0].width ** 2), blobs[0].width
     return Extent(level, 2 * width * np.hstack([np.eye(dim), -np.eye(dim)]), np.zeros(dim))
 

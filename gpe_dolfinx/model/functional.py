@@ -1,5 +1,6 @@
 """What the energy is like, read off its terms. Other code asks here, and tests no coefficient."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..geometry.symmetry import Symmetry
 from .constraints import Constraints
 from .density import Compiled, Density, Terms, diff
 from .diffusion import Diffusion
+from .forces import Force
 from .spin import Spin
 
 _DENSEST = 1e30
@@ -47,10 +49,11 @@ class Functional(Density):
         constraints: Constraints,
         domain: Domain,
         spin: Spin | None = None,
+        forces: Sequence[Force] = (),
     ) -> None:
         super().__init__(terms, symmetry, species, is_complex)
         self.constraints, self.bounds = constraints, domain.bounds
-        self.is_local = True
+        self.forces, self.is_local = forces, not forces
         self.spin, self.is_in_free_space = spin, isinstance(domain, FreeSpace)
         self._has_convex_domain = domain.is_convex
         self.inverse_mass = Diffusion(self, self.bounds)
@@ -92,7 +95,10 @@ class Functional(Density):
     def is_linear(self) -> bool:
         """Whether E is quadratic in u."""
         curvatures = self.probed([diff(f, n) for f in self.mean_fields for n in self.gas.n])
-        return not (curvatures.any() or self.inexact) and self.is_quadratic_but_for_local
+        return (
+            not (curvatures.any() or self.inexact or self.forces)
+            and self.is_quadratic_but_for_local
+        )
 
     @cached_property
     def coupling(self) -> np.ndarray | None:
@@ -128,24 +134,35 @@ class Functional(Density):
     @cached_property
     def has_convex_density(self) -> bool:
         """Whether interval arithmetic proves that of the local densities."""
+        if self.forces:
+            softest = sum(force.softest_contact for force in self.forces) / 2 * self.gas.n[0] ** 2
+            attracts = any(force.direction is None for force in self.forces)
+            return not attracts and self._curves_upwards(sum(self.local) + softest)
         return self._curves_upwards(sum(self.local)) or all(map(self._curves_upwards, self.local))
 
     @cached_property
     def repels(self) -> bool:
         """Whether no species' density lowers another's mean field, or its own."""
-        return bool((self._curvatures(sum(self.local))[0] >= 0).all())
+        return self.is_local and bool((self._curvatures(sum(self.local))[0] >= 0).all())
 
     @cached_property
     def has_one_well(self) -> bool:
-        """Whether this is one repulsive species in a convex domain and a V that is a convex
-        quadratic, and no more."""
+        """Whether this is one repulsive species in a bowl."""
+        return self.is_convex and self.is_local and self.lies_in_a_bowl
+
+    @cached_property
+    def lies_in_a_bowl(self) -> bool:
+        """Whether this is one species in a convex domain and a V that is a convex quadratic, with
+        interactions that are the same in all places and directions. Steiner's symmetrisation then
+        lowers the energy, so the lowest state has the problem's symmetry even with attraction."""
         V, *more = self.gas.fields.values()
+        gravity = [force for force in self.forces if force.direction is None]
         if (
-            more
+            more[len(gravity) :]
             or self.others
+            or self.is_complex
             or not self._has_convex_domain
             or V.polynomial_degree > 2
-            or not self.is_convex
         ):
             return False
         a = np.eye(V.dim)[:, :, None] + 0 * np.eye(V.dim)[:, None]

@@ -62,6 +62,7 @@ def identity(problem: Problem) -> dict[str, Any]:
         }
         | _stated(
             interaction=problem.interaction and problem.interaction.formula.digest(),
+            lhy=problem.lhy and problem.lhy.formula.digest(),
             components=components != usual and components,
             terms=problem.own_terms and np.nan_to_num(own).tolist(),
             **_constraints(problem),
@@ -81,6 +82,11 @@ def _constraints(problem: Problem) -> dict[str, Any]:
         "rabi": problem.rabi,
         "winding": problem.nodes.winding,
         "odd": odd,
+        "dipolar": float(problem.dipolar),
+        "polarisation": next(
+            (f.direction.tolist() for f in problem.forces if f.direction is not None), None
+        ),
+        "self_gravity": float(problem.self_gravity),
         "quasimomentum": any(problem.quasimomentum) and list(problem.quasimomentum),
     }
 

@@ -19,11 +19,12 @@ from ..runtime.errors import InputError, as_list, brief, check_names, finite_num
 from . import terms as standard
 from .components import Component, checked_components, interaction_matrix, resolve_species
 from .constraints import Constraints, each_norm, free_norm, total_norm
+from .forces import checked_forces
 from .functional import Functional, tells_conjugates_apart
 from .interaction import as_interaction
 from .potentials import as_potential
 from .spin import checked_spin
-from .units import Units, spin_couplings, with_units
+from .units import Units, dipolar_strength, lee_huang_yang, spin_couplings, with_units
 
 MAX_WINDING = 1000
 
@@ -49,6 +50,8 @@ class Problem:
         magnetisation: Its ∫F_z, if that is held.
         spin_orbit: The factors of momentum times spin, as in {"xz": 1.5}.
         chemical_potential: Hold μ at this value, and not the norm at 1.
+        dipolar, polarisation: The strength of the dipoles, and their direction.
+        self_gravity: The strength of the gas's own gravity.
         terms: Further parts of the energy by name, each a function from the gas to UFL.
         parameters: Numbers that expressions may use by name.
         units: The experiment that the problem stands for.
@@ -75,6 +78,9 @@ class Problem:
         magnetisation: float | None = None,
         spin_orbit: Mapping[str, float] | None = None,
         chemical_potential: float | None = None,
+        dipolar: float | None = None,
+        polarisation: Sequence[float] | None = None,
+        self_gravity: float = 0.0,
         terms: Mapping[str, standard.Term] | None = None,
         parameters: Mapping[str, float] | None = None,
         units: Units | None = None,
@@ -128,12 +134,15 @@ class Problem:
             magnetisation=magnetisation,
         )
         self.chemical_potential = self._checked_level(chemical_potential)
+        self.lhy = None
+        if units is not None:
+            dipolar = dipolar_strength(units, dipolar)
+            text = lee_huang_yang(units, self.couplings, dipolar, dim)
+            self.lhy = as_interaction(text, dim, count, {}) if text else None
+        self.dipolar, self.self_gravity = dipolar or 0.0, self_gravity
+        self.forces = checked_forces(self.domain, count, self.dipolar, polarisation, self_gravity)
         self.own_terms = _checked_terms(terms or {})
         self.nodes = _nodes(dim, winding, odd)
-        if self.nodes.axial and self.spin and self.spin.spin_orbit:
-            raise InputError(
-                "spin_orbit gives the components different windings; leave winding out"
-            )
         self._functionals: dict[tuple[Symmetry, bool | None], Functional] = {}
         _check(self.functional(Symmetry(dim)), self.domain)
 
@@ -144,7 +153,14 @@ class Problem:
             if is_complex is None:
                 is_complex = bool(terms[3:]) and tells_conjugates_apart(terms, symmetry, count)
             self._functionals[key] = Functional(
-                terms, symmetry, count, is_complex, self._constraints(), self.domain, self.spin
+                terms,
+                symmetry,
+                count,
+                is_complex,
+                self._constraints(),
+                self.domain,
+                self.spin,
+                self.forces,
             )
         return self._functionals[key]
 
@@ -153,6 +169,7 @@ class Problem:
         thin = copy.copy(self)
         thin.couplings = [[0.0] * len(self.species)] * len(self.species)
         thin.interaction, thin.chemical_potential, thin._functionals = None, None, {}
+        thin.lhy, thin.forces = None, []
         thin.spin = self.spin and replace(self.spin, beta_spin=0.0)
         return thin
 
@@ -182,8 +199,9 @@ class Problem:
             ("potential", standard.external([s.potential for s in self.species])),
             ("interaction", standard.contact(self.couplings)),
         ]
-        if self.interaction:
-            terms.append(("interaction", standard.further(self.interaction.formula)))
+        for further in filter(None, (self.interaction, self.lhy)):
+            terms.append(("interaction", standard.further(further.formula)))
+        terms += [term for force in self.forces for term in force.gas_terms()]
         if any(self.quasimomentum):
             masses = [s.mass for s in self.species]
             terms.append(("kinetic", standard.bloch(masses, self.quasimomentum)))

@@ -16,7 +16,7 @@ from .problem import Problem
 
 def choose_symmetry(problem: Problem, wish: str) -> Symmetry:
     """The one that the problem prescribes; and unless `wish` is "none", any that the state must
-    share with the problem because it is the only minimum."""
+    share with the problem because it is the only minimum, or lies in a bowl."""
     symmetry, dim = problem.nodes, problem.domain.dim
     whole = problem.functional(Symmetry(dim))
     if problem.omega and {0, 1} & set(problem.domain.periodic):
@@ -34,12 +34,12 @@ def choose_symmetry(problem: Problem, wish: str) -> Symmetry:
         if whole.is_complex and not symmetry.axial:
             raise InputError("with rotation, axial symmetry needs a winding, which may be 0")
         symmetry = replace(symmetry, axial=True)
-    if (
-        wish == "none"
-        or not problem.functional(symmetry if symmetry.axial else whole.symmetry).is_convex
-    ):
+    is_convex = problem.functional(symmetry if symmetry.axial else whole.symmetry).is_convex
+    if wish == "none" or not (is_convex or (whole.lies_in_a_bowl and not symmetry.odd)):
         return symmetry
-    if dim > 1 and not _breaks_roundness(problem, whole, trusting=False):
+    # Scripts count on `state.u` of an attractive gas being whole, which it is not on a half-plane.
+    may_be_axial = dim > 1 and (is_convex or not whole.is_local)
+    if may_be_axial and not _breaks_roundness(problem, whole, trusting=False):
         symmetry = replace(symmetry, axial=True)
     axes = range(2 if symmetry.axial else 0, dim)
     mirrors = tuple(axis for axis in axes if not _breaks_mirror(problem, whole, axis))
@@ -62,6 +62,8 @@ def _breaks_mirror(problem: Problem, whole: Functional, axis: int) -> str | None
         return "the domain is not known to have it"
     if not all(formula and is_even(formula, axis) for formula in _formulas(whole)):
         return "the formulas of the potential and the interaction do not show it"
+    if not all(force.keeps_axis(axis) for force in whole.forces):
+        return "the polarisation breaks it"
     rest, flipped = [sum(whole.others)], [whole.gas.coordinates[axis]]
     flipped += [row[axis] for row in whole.gas.slopes]
     if not np.allclose(whole.probed(rest), whole.probed(rest, flipped, -1), rtol=1e-14, atol=0):
@@ -75,6 +77,10 @@ def _breaks_roundness(problem: Problem, whole: Functional, trusting: bool) -> st
         return "the domain is not; use free space, a disc, an annulus, a ball or a cylinder"
     if {0, 1} & set(problem.nodes.odd):
         return "the state is to be odd in x or y"
+    if not all(force.is_round for force in whole.forces):
+        return "the polarisation is not along z"
+    if problem.spin and problem.spin.spin_orbit:
+        return "spin_orbit gives the components different windings"
     if problem.own_terms and whole.others and not trusting:
         return "terms of your own cannot be inspected; if they are round, say --symmetry axial"
     formulas = _formulas(whole)

@@ -26,7 +26,7 @@ class Units:
     Frequencies are ordinary ones, not angular. Give the scattering length in Bohr radii or in nm.
     A 2D problem needs one tight frequency, and a 1D problem two. For a mixture, `atoms` is a list,
     the scattering length a matrix, and `mass_amu` a list if they differ; m is the first mass.
-    For spin 1 the scattering length is the list [a₀, a₂].
+    For spin 1 the scattering length is the list [a₀, a₂]. `lhy` adds the Lee-Huang-Yang term.
     """
 
     mass_amu: Any
@@ -35,6 +35,8 @@ class Units:
     scattering_length_a0: Any = None
     scattering_length_nm: Any = None
     tight_frequencies_hz: Sequence[float] = ()
+    dipolar_length_a0: float | None = None
+    lhy: bool | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in _LENGTH_UNITS if getattr(self, name) is not None]
@@ -50,6 +52,12 @@ class Units:
                 np.ravel(_nested(positive_number, "tight_frequencies_hz", tight, 1)).tolist()
             ),
         }
+        if self.dipolar_length_a0 is not None:
+            checked["dipolar_length_a0"] = finite_number(
+                "dipolar_length_a0", self.dipolar_length_a0
+            )
+        if not isinstance(self.lhy, bool | None):
+            raise InputError(f"lhy is true or false, not {brief(self.lhy)}")
         count, lengths = np.size(checked["atoms"]), checked[given[0]]
         if not 1 <= count <= MAX_COMPONENTS or np.size(checked["mass_amu"]) not in (1, count):
             raise InputError(f"atoms must list 1 to {MAX_COMPONENTS} species, and mass_amu as many")
@@ -128,6 +136,49 @@ def spin_couplings(units: Units, beta: Any, beta_spin: Any, dim: int) -> tuple[f
     channels: Any = ({name: a} for a in np.ravel(lengths).tolist())
     zero, two = (with_units(replace(units, **a), beta, None, dim)[0] for a in channels)
     return (zero + 2 * two) / 3, (two - zero) / 3
+
+
+def dipolar_strength(units: Units, given: float | None) -> float | None:
+    """4πN a_dd/ℓ."""
+    if units.dipolar_length_a0 is None:
+        return given
+    if given is not None:
+        raise InputError("give dipolar or dipolar_length_a0, not both")
+    length = 1e6 * BOHR_RADIUS * units.dipolar_length_a0 / length_unit_um(units)
+    return 4 * math.pi * float(np.sum(units.atoms)) * length
+
+
+def lee_huang_yang(units: Units, beta: Any, dipolar: float | None, dim: int) -> str | None:
+    """Its density, as an expression: 8/(15π²N) times the sum of the branches' stiffnesses^(5/2).
+
+    Where a mixture's soft branch is unstable, as in a droplet, that counts as zero, after Petrov.
+    """
+    if not units.lhy:
+        return None
+    beta, factor = np.array(beta), 8 / (15 * math.pi**2 * float(np.sum(units.atoms)))
+    if dim != 3 or len(beta) > 2 or np.ptp(units.mass_amu) or (beta.diagonal() <= 0).any():
+        raise InputError(
+            "lhy needs a 3D gas of one species, or of two of equal mass, each with a positive "
+            "scattering length; otherwise write the term as an interaction"
+        )
+    if len(beta) == 1:
+        return f"{float(factor * beta.item() ** 2.5 * _q5((dipolar or 0) / beta.item()))!r} * n^2.5"
+    (first, between), (_, second) = beta.tolist()
+    if not between:
+        return f"{factor!r} * (({first!r} * n1)^2.5 + ({second!r} * n2)^2.5)"
+    total = f"({first!r} * n1 + {second!r} * n2)"
+    if (determinant := first * second - between**2) <= 0:
+        return f"{factor!r} * {total}^2.5"
+    product = f"{determinant!r} * (n1 / {total}) * (n2 / {total})"
+    stiff = f"(0.5 + sqrt(0.25 - {product}))"
+    return f"{factor!r} * {total}^2.5 * ({stiff}^2.5 + ({product} / {stiff})^2.5)"
+
+
+def _q5(ratio: float) -> float:
+    """Re ∫₀¹ (1 − ε + 3εt²)^(5/2) dt."""
+    from scipy.integrate import quad
+
+    return quad(lambda t: max(1 - ratio + 3 * ratio * t * t, 0) ** 2.5, 0, 1, epsrel=1e-12)[0]
 
 
 def describe_units(units: Units) -> dict[str, Any]:

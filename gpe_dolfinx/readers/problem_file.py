@@ -35,9 +35,9 @@ logger = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 2_000_000
-_OPTIONAL = ("winding", *SPIN_1_NUMBERS, "chemical_potential")
-_NUMBERS = ("beta", "omega", "rabi", *_OPTIONAL)
-_VECTORS = ("quasimomentum",)
+_OPTIONAL = ("winding", *SPIN_1_NUMBERS, "chemical_potential", "dipolar")
+_NUMBERS = ("beta", "omega", "rabi", "self_gravity", *_OPTIONAL)
+_VECTORS = {"quasimomentum": 0, "polarisation": 1}  # with the default along z
 _ENTRIES = {"": 0, "_x": 0, "_y": 1, "_z": 2}
 _PLAIN_KEYS = (
     *_NUMBERS,
@@ -119,7 +119,9 @@ class ProblemFile:
             }
             if not changes:
                 return given(name)
-            stated = np.ravel(_numbers(content.get(name, [0] * domain.dim), parameters)).tolist()
+            stated = np.ravel(
+                _numbers(content.get(name, [0, 0, _VECTORS[name]][: domain.dim]), parameters)
+            ).tolist()
             return [
                 changes.get(k, entry)
                 for k, entry in enumerate(stated + [0] * (1 + max(changes) - len(stated)))
@@ -158,6 +160,7 @@ class ProblemFile:
             rabi=given("rabi", default=0.0),
             spin=given("spin", default=0),
             spin_orbit=orbit,
+            self_gravity=given("self_gravity", default=0.0),
             **{name: given(name) for name in _OPTIONAL},
             odd=content.get("odd", ()),
             **{name: vector(name) for name in _VECTORS},
@@ -264,6 +267,8 @@ def _of_record(described: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
     if "units" in content:  # which determine the rest
         del content["beta"]
         content.pop("beta_spin", None)
+        if "dipolar_length_a0" in content["units"]:
+            content.pop("dipolar", None)
         content["components"] = [{"potential": c["potential"]} for c in content["components"]]
     return Path("record"), content
 

@@ -100,5 +100,5 @@ def with_norm_error(
     factor = 1 + 2 * abs(iterate.chemical_potential) * math.sqrt(
         of_y / (estimate.discretisation or 1)
     )
-    parts = ("indicators", "discretisation", "quadrature", "domain")
+    parts = ("indicators", "discretisation", "quadrature", "domain", "field")
     return replace(estimate, **{name: factor * getattr(estimate, name) for name in parts})

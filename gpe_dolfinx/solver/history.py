@@ -32,7 +32,14 @@ def level_entry(flow: Flow, estimate: Estimate, clock: Clock) -> LevelEntry:
     """Collective."""
     space = flow.energy.space
     cells = space.comm.allgather(space.cell_count)
-    parts = ("discretisation", "quadrature", "iteration", "round_off", "domain")
+    parts = (
+        "discretisation",
+        "quadrature",
+        "iteration",
+        "round_off",
+        "domain",
+        *["field"] * bool(estimate.field),
+    )
     return LevelEntry(
         dofs=space.unknowns,
         cells=sum(cells),

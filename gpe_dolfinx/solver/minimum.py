@@ -23,6 +23,7 @@ from ..runtime import parallel
 from ..runtime.errors import InputError
 from .goal import Arrival, Goal, Level
 from .history import History, LevelEntry, level_entry
+from .long_range import LongRangeEnergy
 from .starts import Start, fresh_starts
 from .state import State
 from .task import Task
@@ -97,7 +98,7 @@ def flow_on(
         energy = energy_on(task, space, arrival.u, expected_error)
     with clock.phase("flow"):
         riesz = RieszSolver(space, task.functional.species, settings.petsc)
-    with parallel.closing(space.comm, riesz.close):
+    with parallel.closing(space.comm, riesz.close), parallel.closing(space.comm, energy.close):
         with clock.phase("flow"):
             flow = task.method.flow(
                 energy, first_iterate(energy, arrival.u), riesz, arrival.energies
@@ -122,7 +123,10 @@ def energy_on(task: Task, space: Space, u: np.ndarray, expected_error: float) ->
         key: project(field, space, demand.tolerances, demand.is_met)
         for key, field in distinct.items()
     }
-    return Energy(space, task.functional, [projected[id(field)] for field in task.fields])
+    fields = [projected[id(field)] for field in task.fields]
+    if task.functional.is_local:
+        return Energy(space, task.functional, fields)
+    return LongRangeEnergy(space, task.functional, fields, expected_error, u)
 
 
 def expected_error(task: Task, history: History) -> float:
@@ -185,7 +189,9 @@ def _check_density(energy: Energy, u: np.ndarray) -> None:
 
 def estimate_flow(task: Task, flow: Flow) -> Estimate:
     with task.clock.phase("indicators"):
+        flow.energy.take_state(flow.iterate.u)
         decays = flow.indicators(LOCAL_STEPS[task.settings.indicator])
         estimate = estimate_error(flow.energy, flow.iterate, decays)
         estimate.domain = domain_error(task.problem.domain, flow.energy, flow.iterate)
+        flow.energy.add_own_errors(estimate, flow.iterate)
         return estimate

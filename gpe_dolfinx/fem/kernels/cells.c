@@ -38,15 +38,25 @@ static void finish(int n, const Sum *sums, double *out) {
 
 int lane_count(void) { return LANES; }
 
+/* A function of degree 2p at the points, from nodal values that are `stride` apart for each cell. */
+static void sample_batch(const Cells *m, const Sampling *sampling, const double *values, int stride,
+                         int64_t first, lanes *out) {
+  lanes nodal[NW];
+  FOR(l, LANES) FOR(k, NW) nodal[k][l] = values[MIN(first + l, m->count - 1) * stride + k];
+  sample_field(sampling, nodal, out);
+}
+
+void set_field(const Cells *m, const Sampling *sampling, const double *fields, int64_t f) {
+  for (int64_t first = 0; first < m->count; first += LANES)
+    sample_batch(m, sampling, fields + f * NW, NF * NW, first, m->fields[first / LANES][f]);
+}
+
 /* Sample the fields and the curved cells' maps, once for all passes. */
-void prepare(const Cells *m, const Sampling *sampling, const double (*fields)[NF][NW],
+void prepare(const Cells *m, const Sampling *sampling, const double *fields,
              const double (*maps)[NX][DIM]) {
+  FOR(f, NF) set_field(m, sampling, fields, f);
   for (int64_t first = 0; first < m->count; first += LANES) {
-    lanes nodal[NW], nodes[DIM][NX];
-    FOR(f, NF) {
-      FOR(l, LANES) FOR(k, NW) nodal[k][l] = fields[MIN(first + l, m->count - 1)][f][k];
-      sample_field(sampling, nodal, m->fields[first / LANES][f]);
-    }
+    lanes nodes[DIM][NX];
     if (!NX || m->bend_of_batch[first / LANES] < 0) continue;
     FOR(l, LANES) FOR(i, NX) FOR(a, DIM) nodes[a][i][l] = maps[MIN(first + l, m->count - 1)][i][a];
     bend(sampling, nodes, m->bends + m->bend_of_batch[first / LANES]);
@@ -133,6 +143,22 @@ void apply_hessian(const Cells *m, const double (*u)[NC], const double (*v)[NC],
       FOR(q, NQ) response[c].value[q] -= level[c / NR] * b.simplex.weight[q] * along[c].value[q];
       test(t, &b.simplex, response + c, nodal);
       scatter(m, &b, c, nodal, out);
+    }
+  }
+}
+
+/* Add (weight u, .) to `out`. */
+void weigh_values(const Cells *m, const Sampling *sampling, const double *weight,
+                  const double (*u)[NC], double (*out)[NC]) {
+  for (int64_t first = 0; first < m->count; first += LANES) {
+    Batch b;
+    lanes w[NQ], nodal[NU], value[NQ];
+    load(m, first, &b);
+    sample_batch(m, sampling, weight, NW, first, w);
+    FOR(c, NC) {
+      gather(m, &b, u, c, nodal), sample_values(m->model->tables, nodal, value);
+      FOR(q, NQ) value[q] *= w[q] * b.simplex.weight[q];
+      test_values(m->model->tables, value, nodal), scatter(m, &b, c, nodal, out);
     }
   }
 }
