@@ -1,52 +1,83 @@
-"""Time us and the peers in turn, as whole processes. Keep the machine otherwise idle.
+"""Time us, another commit and the peers in turn, as whole processes, on an idle machine.
 
-    python -m experiments.benchmark [JOB ...] --peer "ENV/bin/python ngsolve_gpe.py" \\
-        --fourier "python fourier_gpe.py"
+    python -m experiments.benchmark [JOB ...] [--against COMMIT] [--ngsolve ENV/bin/python]
 
-jobs.py has the peers' arguments. Each must print a last line of JSON. A peer that is not named is
-left out. We stop on our own estimate.
+The files *jobs.py state the jobs, with the arguments of the peers in peers/. We stop on our own
+estimate.
 """
 
 import argparse
 import json
-import shlex
+import subprocess
+import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
-from .jobs import JOBS, Job
+from .jobs import Job
 from .timing import Measurement, in_turn, measure, ours
 
-_WORTH_TWO_RANKS = 3  # seconds
+HERE = Path(__file__).parent
+JOBS: dict[str, Job] = {
+    name: job
+    for path in sorted(HERE.glob("*jobs.py"), key=lambda path: path.stem != "jobs")
+    for name, job in import_module(f".{path.stem}", __package__).JOBS.items()
+}
+_PEERS = {
+    "ngsolve": "ngsolve_gpe",
+    "fourier": "fourier_gpe",
+    "spinor": "fourier_spinor",
+    "dipolar": "fourier_dipolar",
+}
+_COLUMNS = (
+    "Job",
+    "Us, s",
+    "Other commit, s",
+    "Peer, s",
+    "Us ÷ peer",
+    "Two ranks ÷ ideal",
+    "GB",
+    "True error",
+)
 
 
-def compare(job: Job, peer: str | None, repeats: int, folder: Path) -> dict[str, Measurement]:
+def compare(job: Job, arguments: argparse.Namespace, folder: Path) -> dict[str, Measurement]:
     problem: str | Path = job.problem
     if "\n" in job.problem:
         (problem := folder / "problem.toml").write_text(job.problem)
     run = partial(ours, job.command, problem, "--tol", job.tol, *job.options.split())
-    runs = {"one": run}
-    run("--max-seconds", 5)  # warms the compile cache
-    if peer:
-        trials = [partial(measure, [*shlex.split(peer), *words]) for words in job.peer_options]
+    runs = {"us": run} | ({"other": partial(run, source=folder)} if arguments.against else {})
+    for warming in runs.values():  # the compile cache
+        warming("--max-seconds", arguments.warm)
+    python = arguments.ngsolve if job.peer == "ngsolve" else sys.executable
+    if job.peer and python and not arguments.no_peers:
+        script = HERE / "peers" / f"{_PEERS[job.peer]}.py"
+        trials = [partial(measure, [python, str(script), *words]) for words in job.peer_options]
         runs["peer"] = min(trials, key=lambda trial: trial()["wall"]) if trials[1:] else trials[0]
-    results = in_turn(runs, repeats)
-    if results["one"]["wall"] > _WORTH_TWO_RANKS:
-        results |= in_turn({"two": partial(run, ranks=2)}, repeats)
-    return results
+    if arguments.two_ranks:
+
+        def side_by_side() -> Measurement:
+            with ThreadPoolExecutor(2) as pool:
+                return max(pool.map(lambda _: run(), range(2)), key=lambda result: result["wall"])
+
+        runs |= {"two": partial(run, ranks=2), "pair": side_by_side}
+    return in_turn(runs, arguments.repeats)
 
 
 def table_row(name: str, job: Job, results: dict[str, Measurement]) -> str:
-    one, times = results["one"], {who: result["wall"] for who, result in results.items()}
-    outcome = f"E = {one['energy']:.7f}" if "energy" in one else ""
+    us, times = results["us"], {who: result["wall"] for who, result in results.items()}
+    outcome = f"E = {us['energy']:.7f}" if "energy" in us else ""
     if job.energy:
-        outcome = f"{abs(one['energy'] / job.energy - 1) / job.tol:.2f} tol"
+        outcome = f"{abs(us['energy'] - job.energy) / us['levels'][-1]['scale'] / job.tol:.2f} tol"
     cells = [
         f"`{name}`",
-        *(f"{times[who]:.2f}" if who in times else "" for who in ("peer", "one", "two")),
-        f"{times['one'] / times['peer']:.2f}" if "peer" in times else "",
-        f"{one['memory'] / 1e9:.2f}",
-        outcome if one["converged"] else "not converged",
+        *(f"{times[who]:.2f}" if who in times else "" for who in ("us", "other", "peer")),
+        f"{times['us'] / times['peer']:.2f}" if "peer" in times else "",
+        f"{times['pair'] / 2 / times['two']:.2f}" if "two" in times else "",
+        f"{us['memory'] / 1e9:.2f}",
+        outcome if us["converged"] else "not converged",
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -56,23 +87,29 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"of {', '.join(JOBS)}")
-    parser.add_argument("--peer", dest="ngsolve", help="the NGSolve peer's command")
-    parser.add_argument("--fourier", help="the Fourier peer's command")
+    parser.add_argument("--against", metavar="COMMIT", help="also run this commit of ours")
+    parser.add_argument("--ngsolve", metavar="PYTHON", help="a Python that has NGSolve")
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--two-ranks", action="store_true", help="against two jobs side by side")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--warm", type=float, default=8, help="seconds for the run that compiles")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark.json"))
     arguments, results = parser.parse_args(), {}
     if unknown := set(arguments.jobs) - set(JOBS):
         parser.error(f"there is no job {unknown.pop()}")
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
-    print("| Job | Peer, s | Us, s | Two ranks, s | Us ÷ peer | GB | True error |")
-    print("|---" * 7 + "|")
-    for name in arguments.jobs or JOBS:
-        job = JOBS[name]
-        with tempfile.TemporaryDirectory() as folder:
-            peer = job.peer and getattr(arguments, job.peer)
-            results[name] = compare(job, peer, arguments.repeats, Path(folder))
-        arguments.out.write_text(json.dumps(results, indent=2))
-        print(table_row(name, job, results[name]), flush=True)
+    print(f"| {' | '.join(_COLUMNS)} |\n{'|---' * len(_COLUMNS)}|")
+    with tempfile.TemporaryDirectory() as folder:
+        if commit := arguments.against:
+            source = subprocess.check_output(
+                ["git", "archive", commit, "gpe_dolfinx"], cwd=HERE.parent
+            )
+            subprocess.run(["tar", "-x"], input=source, cwd=folder, check=True)
+            subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        for name in arguments.jobs or JOBS:
+            results[name] = compare(JOBS[name], arguments, Path(folder))
+            arguments.out.write_text(json.dumps(results, indent=2))
+            print(table_row(name, JOBS[name], results[name]), flush=True)
 
 
 if __name__ == "__main__":

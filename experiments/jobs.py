@@ -62,6 +62,19 @@ TRAP, ONE_START = "r**2/2", "--starts 1"
 CIGAR, TRIAXIAL = "(x**2 + y**2 + z**2/1e4)/2", "(x**2 + 2*y**2 + 4*z**2)/2"
 STIRRED = "r**2/2 + 8*exp(-((x - 1.5)**2 + (y - 1)**2 + (z - 0.5)**2))"
 DIMPLE = "r**2/2 - 200*exp(-100*((x - 1)**2 + (y - 0.5)**2 + (z - 0.3)**2))"
+LATTICE = "r**2/2 + 10*(sin(2*x)**2 + sin(2*y)**2 + sin(2*z)**2)"
+SLANTED = "((x - z)**2/2 + y**2 + (x + z)**2/200)/2"
+BOX_TRAP = "1000 * ((abs(x) > 3) | (abs(y) > 2) | (abs(z) > 1))"
+RB_K = """
+potential = "(x^2 + (378.3/24.8)^2*y^2 + (384/24.8)^2*z^2)/2"
+[units]
+mass_amu = [86.909, 40.962]
+atoms = [43900, 14400]
+scattering_length_a0 = [[98, 165.3], [165.3, 60]]
+trap_frequency_hz = 24.8
+[domain]
+free = 3
+"""
 TWO_SPECIES = "[[components]]\nshare = {}\n[[components]]\n"
 
 TRAPS = {
@@ -84,6 +97,15 @@ JOBS = {
     "lattice-30": against_fourier(TRAP, 500, [12, 12], [96, 96], 1e-6, omega=0.9),
     "lattice-100": against_fourier(TRAP, 1e4, [18, 18], [192, 192], 1e-5, None, 0.8, ONE_START),
     "lines": against_fourier(TRAP, 1000, [8, 8, 6], [48, 48, 32], 1e-4, None, 0.7, ONE_START),
+    "lattice-3d": Job(problem_file(LATTICE, 1000, free=3), 1e-5, 19.04537038624),
+    "slanted-cigar": Job(problem_file(SLANTED, 1e4, free=3), 1e-6, 6.2350290),
+    "droplet": Job(
+        'interaction = "500^1.5 * n^2.5"\n' + problem_file("0", -1500, free=3),
+        1e-5,
+        -0.334141680048,
+    ),
+    "rb-k": Job(RB_K, 1e-4, 73.2305),
+    "box-trap": Job(problem_file(BOX_TRAP, 100, free=3), 1e-5, 3.732046),
     "ball": Job(problem_file("0", 200, ball=1), 1e-6, 40.597077097251, "--symmetry none"),
     "single": Job(problem_file(TRAP, 100, free=2), 1e-9, 3.945944194730, "--symmetry none"),
     "mixed": Job(

@@ -7,26 +7,30 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 Measurement = dict[str, Any]
 
 
-def measure(command: list[str]) -> Measurement:
+def measure(command: list[str], folder: Path | None = None) -> Measurement:
     """The JSON that a command prints last, with its wall time and the peak memory of a process."""
     start = time.perf_counter()
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, cwd=folder
     ) as process:
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
-    record = json.loads(output[output.rfind("\n{") + 1 :])
+    record = json.loads(output[output.rfind("\n{") + 1 :] or "{}")
     return record | {"wall": time.perf_counter() - start, "memory": usage.ru_maxrss * 1024}
 
 
-def ours(*words: object, ranks: int = 1) -> Measurement:
+def ours(*words: object, ranks: int = 1, source: Path | None = None) -> Measurement:
+    """`source` is a folder with another version of the package."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    return measure([*launcher, sys.executable, "-m", "gpe_dolfinx", *map(str, words), "--json"])
+    return measure(
+        [*launcher, sys.executable, "-m", "gpe_dolfinx", *map(str, words), "--json"], source
+    )
 
 
 def in_turn(runs: dict[str, Callable[[], Measurement]], repeats: int) -> dict[str, Measurement]:

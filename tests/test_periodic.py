@@ -14,6 +14,8 @@ import gpe_dolfinx as gpe
 from experiments.periodic_jobs import JOBS
 from gpe_dolfinx.adapt import batched, submesh
 from gpe_dolfinx.adapt.refinement import refine_mesh
+from gpe_dolfinx.cli.arguments import build_parser
+from gpe_dolfinx.cli.export import export
 from gpe_dolfinx.fem.meshes import Frame, first_mesh
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.geometry.boundary import Face
@@ -87,6 +89,60 @@ def test_reference_values(folder, name, mu):
 def test_the_lowest_band_is_mathieus(k, level):
     state = gpe.ground_state(gpe.Problem(RING, "2 * cos(2 * x)", quasimomentum=[k]))
     assert_energy(state, level / 2)
+
+
+@pytest.mark.parametrize("k", [2.6, -5.4])
+def test_the_energy_repeats_from_zone_to_zone(k):
+    first, other = (
+        gpe.ground_state(gpe.Problem(RING, "sin(x)^2 / 2", 100, quasimomentum=[q]), starts=2)
+        for q in (0.6, k)
+    )
+    assert_energy(other, first.energy)
+
+
+@pytest.mark.parametrize("faces", [{"periodic": True}, {"neumann": True}])
+def test_a_weakly_attractive_gas_stays_uniform_and_does_not_collapse(faces):
+    state = gpe.ground_state(gpe.Problem(gpe.box((0, 1), **faces), beta=-2))
+    assert_energy(state, -1)
+    assert not state.metastable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("faces", "beta", "metastable"),
+    [
+        ("periodic", -5, False),
+        ("periodic", -8, True),
+        ("neumann", -1, False),
+        ("neumann", -2, True),
+    ],
+)
+def test_a_uniform_gas_that_could_collapse_is_metastable(faces, beta, metastable):
+    """A lump collapses below Townes's β = −5.85, or a quarter of that in a reflecting corner."""
+    state = gpe.ground_state(gpe.Problem(gpe.box((0, 1), (0, 1), **{faces: True}), beta=beta))
+    assert_energy(state, beta / 2, 1e-8)
+    assert state.metastable == metastable
+
+
+def test_an_ffts_samples_are_interpolated_across_the_seam():
+    x = np.arange(24) * pi / 24
+    energies = [
+        gpe.ground_state(gpe.Problem(RING, gpe.Grid(np.roll(5 * np.sin(x) ** 2, k), [x]), 3)).energy
+        for k in (0, 7)
+    ]
+    assert energies[0] == pytest.approx(energies[1], rel=1e-9)
+    assert energies[0] == pytest.approx(2.25974632857, rel=1e-5)
+
+
+def test_an_export_is_an_ffts_grid_along_a_period(folder, caplog):
+    domain = gpe.box(CELL, (0, 1), periodic="x", neumann="y")
+    gpe.ground_state(gpe.Problem(domain, "5 * sin(x)^2", 3), out=folder)
+    words = ["export", str(folder), str(folder / "u.npz"), "--points", "16,5"]
+    assert export(build_parser().parse_args(words)) == 0
+    with np.load(folder / "u.npz") as data:
+        assert data["x"] == pytest.approx(np.arange(16) * pi / 16) and data["y"][-1] == 1
+        assert data["density"].mean() * pi == pytest.approx(1)
+    assert not caplog.records
 
 
 def test_a_lattice_of_steps_has_kronig_and_penneys_level():

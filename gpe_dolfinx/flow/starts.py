@@ -179,10 +179,21 @@ def _lump(functional: Functional, number: int, space: Space, cloud: np.ndarray) 
             ):
                 blobs.append(blob)
     if (rank := number - (number > 2)) >= len(blobs):
-        return cloud ** (1 + number)
+        return cloud ** (1 + number) * (_bunched(space, cloud) if number == _LUMPS - 1 else 1)
     offsets = space.mesh.frame.boundary.shortest(x.T - blobs[rank].centre)
     distance = np.linalg.norm(offsets, axis=1) / blobs[rank].width
     return np.outer(
         np.exp(np.minimum(1 - distance, 0) - np.minimum(distance, 1) ** 2 / 4),
         np.ones(cloud.shape[1]),
     )
+
+
+def _bunched(space: Space, cloud: np.ndarray) -> np.ndarray:
+    """A factor that gathers the gas along the axes on which no wall does: in its middle, or against
+    a reflecting wall, where a lump costs half as much."""
+    boundary, centre = space.mesh.frame.boundary, centre_of(space, cloud)
+    centre[list(boundary.reflecting)] = space.bounds[list(boundary.reflecting), 1]
+    axes = [*boundary.periodic, *boundary.reflecting]
+    offsets = boundary.shortest(space.node_coordinates().T - centre)[:, axes]
+    width = np.ptp(space.bounds, axis=1).min() / 8
+    return np.exp(-np.hypot(1, np.linalg.norm(offsets, axis=1, keepdims=True) / width))

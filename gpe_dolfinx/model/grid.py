@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 _SCATTER_SHARE = {1: 1e-4, 2: 0.01, 3: 3.0}
 _LOOSEST = {1: 1e-6, 2: 1e-3, 3: 3e-2}
 _TYPICAL_WIDTH = 12  # of a domain whose energies are of the order of 1
+_OVERLAP = 16  # samples, over which a cubic spline forgets its end
 _ORDERS = {
     "xy": "it runs along y, as with meshgrid's default",
     "zyx": "the indices are reversed, as Fortran, Julia and MATLAB write HDF5",
@@ -101,7 +102,7 @@ class Grid:
         origin = {"file": self.source} if self.source else {"grid": list(self.values.shape)}
         return origin | {key: value for key, value in self.options.items() if value is not None}
 
-    def fitted(self, bounds: np.ndarray, gain: float = 1.0) -> "Grid":
+    def fitted(self, bounds: np.ndarray, gain: float = 1.0, periodic: Sequence[int] = ()) -> "Grid":
         """A copy for a domain with these bounds, with its axes and its interpolation settled."""
         if self.values.ndim != len(bounds):
             raise InputError(
@@ -111,6 +112,8 @@ class Grid:
         vars(grid).pop("_interpolant", None)
         if not grid.axes:
             grid._spread(bounds)
+        for axis in periodic:
+            grid._repeat(axis, bounds[axis, 1] - bounds[axis, 0])
         grid._check_covers(bounds)
         grid.gain = gain
         grid.interpolation = self.interpolation or safe_interpolation(grid.axes, grid.values, gain)
@@ -184,6 +187,14 @@ class Grid:
                 raise InputError(f"{AXES[k]} needs two or more finite values, none repeated")
             self.values = np.take(self.values, np.argsort(axis), axis=k)
         self.axes = list(map(np.sort, axes))
+
+    def _repeat(self, axis: int, period: float) -> None:
+        """Continue samples that fill a period as an FFT's do, to interpolate across its ends."""
+        x = self.axes[axis]
+        if abs(x[-1] + x[1] - 2 * x[0] - period) < 1e-6 * period:
+            turns, rows = np.divmod(np.arange(-_OVERLAP, len(x) + _OVERLAP), len(x))
+            self.axes = [*self.axes[:axis], x[rows] + period * turns, *self.axes[axis + 1 :]]
+            self.values = np.take(self.values, rows, axis=axis)
 
     def _check_covers(self, bounds: np.ndarray) -> None:
         for name, axis, (low, high) in zip(AXES, self.axes, bounds, strict=False):

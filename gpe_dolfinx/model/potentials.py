@@ -1,7 +1,7 @@
 """One face for every kind of potential: numbers, expressions, functions and grids."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -124,13 +124,15 @@ def call_on_points(function: Callable[[np.ndarray], Any], x: np.ndarray, name: s
     return np.broadcast_to(values.ravel(), x.shape[1:])
 
 
-def as_potential(given: Any, bounds: np.ndarray, parameters: Mapping[str, float]) -> Potential:
+def as_potential(
+    given: Any, bounds: np.ndarray, parameters: Mapping[str, float], periodic: Sequence[int] = ()
+) -> Potential:
     dim = len(bounds)
     if isinstance(given, Grid):
-        grid = given.fitted(bounds)
+        grid = given.fitted(bounds, periodic=periodic)
         return Potential(grid, given.describe(), dim, (grid,))
     if isinstance(given, WithGrids):
-        return _with_grids(given, bounds, parameters)
+        return _with_grids(given, bounds, parameters, periodic)
     if isinstance(given, np.ndarray) and given.ndim:
         raise InputError("give an array of samples as gpe_dolfinx.Grid(values, axes)")
     if isinstance(given, str):
@@ -149,7 +151,9 @@ def as_potential(given: Any, bounds: np.ndarray, parameters: Mapping[str, float]
     return Potential(parse(repr(number), dim, {}), number, dim)
 
 
-def _with_grids(given: WithGrids, bounds: np.ndarray, parameters: Mapping[str, float]) -> Potential:
+def _with_grids(
+    given: WithGrids, bounds: np.ndarray, parameters: Mapping[str, float], periodic: Sequence[int]
+) -> Potential:
     if not isinstance(given.text, str):
         raise InputError("named grids need a potential that is an expression in their names")
     for name, grid in given.grids.items():
@@ -160,7 +164,9 @@ def _with_grids(given: WithGrids, bounds: np.ndarray, parameters: Mapping[str, f
             raise InputError(f"the grid {name} must be a gpe_dolfinx.Grid, not {brief(grid)}")
     draft = parse(given.text, len(bounds), parameters, grids=given.grids)
     used = [grid for grid in draft.grids if isinstance(grid, Grid)]
-    grids = tuple(grid.fitted(bounds, _gain(draft, used, k, bounds)) for k, grid in enumerate(used))
+    grids = tuple(
+        grid.fitted(bounds, _gain(draft, used, k, bounds), periodic) for k, grid in enumerate(used)
+    )
     description = {
         "expression": given.text,
         "grids": {name: grid.describe() for name, grid in given.grids.items()},

@@ -93,7 +93,10 @@ class Problem:
             check_parameter_name(name)
             self.parameters[name] = finite_number(f"the parameter {name}", value)
         function = partial(
-            as_potential, bounds=self.domain.typical_bounds, parameters=self.parameters
+            as_potential,
+            bounds=self.domain.typical_bounds,
+            parameters=self.parameters,
+            periodic=self.domain.periodic,
         )
         self.potential = function(potential)
         components = None if components is None else checked_components(components)

@@ -23,7 +23,7 @@ from ..runtime.progress import log_on_root
 from .first_meshes import as_fine_as, fitted_mesh, mesh_of_box, with_features
 from .goal import Arrival, Level
 from .history import History, LevelEntry
-from .initial import as_guess
+from .initial import as_guess, in_first_zone
 from .state import State
 from .task import Task
 
@@ -112,6 +112,7 @@ def fresh_starts(task: Task, initial: Any) -> list[Start]:
     ours: list[Guess] = [partial(task.method.guess, functional)] * seeded
     if not functional.is_convex:
         ours = [partial(starts.seeded_start, functional, settings.seed, k) for k in range(seeded)]
+        ours = [in_first_zone(task, guess) for guess in ours]
     return [
         own or Start(mesh, as_guess(task, start), fits=fits)
         for own, start in zip(theirs, given, strict=True)
