@@ -12,6 +12,7 @@ ORDER = [
         "cli",
         "bogoliubov",
         "solver",
+        "bounds",
         "convergence",
         "analysis",
         "output",

@@ -1,0 +1,1 @@
+"""Guaranteed bounds on the least energy. docs/certify.md has the proof."""
