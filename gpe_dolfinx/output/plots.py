@@ -18,7 +18,8 @@ _EMPTY = 1e-3  # of the peak density: below it the phase means nothing
 
 def kinds(record: Record) -> list[str]:
     """The pictures that this state has."""
-    return ["convergence", "density", "mesh"] + ["phase"] * ("vortices" in record)
+    has_phase = "vortices" in record or "quasimomentum" in record.get("problem", {})
+    return ["convergence", "density", "mesh"] + ["phase"] * has_phase
 
 
 def draw(snapshot: Snapshot, record: Record, kind: str) -> Figure:
@@ -32,7 +33,7 @@ def draw(snapshot: Snapshot, record: Record, kind: str) -> Figure:
     if kind == "mesh":
         return _cell_sizes(subject) if len(snapshot.symmetry.axes) == 1 else _meshes(subject)
     if subject.dim == 1:
-        return _density_curve(subject)
+        return _curves(subject, kind)
     planes, species = list(slices(subject)), range(snapshot.species)
     figure, panels = (
         new_figure(len(species), len(planes)) if species[1:] else new_figure(len(planes))
@@ -98,12 +99,14 @@ def _convergence(subject: Subject) -> Figure:
     return figure
 
 
-def _density_curve(subject: Subject) -> Figure:
+def _curves(subject: Subject, kind: str) -> Figure:
     x, scales = curve_points(subject), subject.scales
     figure, (axes,) = new_figure()
-    for j, density in enumerate(np.abs(subject.sample(x[:, None]).T) ** 2):
-        axes.plot(scales.length.factor * x, scales.density.factor * density, label=subject.title(j))
-    axes.set(xlabel=scales.length.label("x"), ylabel=scales.density_label)
+    for j, u in enumerate(subject.sample(x[:, None]).T):
+        y = np.unwrap(np.angle(u)) if kind == "phase" else scales.density.factor * np.abs(u) ** 2
+        axes.plot(scales.length.factor * x, y, label=subject.title(j))
+    label = "phase" if kind == "phase" else scales.density_label
+    axes.set(xlabel=scales.length.label("x"), ylabel=label)
     if subject.snapshot.species > 1:
         axes.legend()
     return figure
@@ -131,7 +134,8 @@ def _phase(axes: Any, plane: Plane, species: int) -> None:
     plane.show(
         axes, phase, "phase", cmap="twilight", vmin=-np.pi, vmax=np.pi, interpolation="nearest"
     )
-    vortices = [v for v in plane.subject.record["vortices"] if v.get("component", 1) == species + 1]
+    found = plane.subject.record.get("vortices", [])
+    vortices = [v for v in found if v.get("component", 1) == species + 1]
     if plane.along == [0, 1] and vortices:
         positions = np.array([vortex["position"][:2] for vortex in vortices])
         axes.plot(*plane.subject.scales.length.factor * positions.T, "o", mfc="none", c="lime")
@@ -157,14 +161,11 @@ def _meshes(subject: Subject) -> Figure:
     return figure
 
 
-def _edges(triangles: np.ndarray) -> np.ndarray:
-    return triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2, triangles.shape[2])
-
-
 def _cut(tetrahedra: np.ndarray, axis: int, point: np.ndarray) -> np.ndarray:
     """The segments in which the cells' faces cross a plane."""
     faces = tetrahedra[:, [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]].reshape(-1, 3, 3)
-    edges = _edges(faces[np.ptp((faces[..., axis] > point[axis]) * 1, axis=1) > 0])
+    faces = faces[np.ptp((faces[..., axis] > point[axis]) * 1, axis=1) > 0]
+    edges = faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2, 3)
     start, end = edges[np.ptp((edges[..., axis] > point[axis]) * 1, axis=1) > 0].transpose(1, 0, 2)
     fraction = (point - start)[:, axis] / (end - start)[:, axis]
     return (start + fraction[:, None] * (end - start)).reshape(-1, 2, 3)
