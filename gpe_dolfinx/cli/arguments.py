@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from ..readers.options import CHOICES, OPTION_NAMES
 from ..runtime.errors import InputError, check_names, unknown
 from ..runtime.version import __version__
+from .mode_options import OF_MODES
 
 _COMMANDS = {
     "solve": "solve a problem file or a built-in example",
@@ -50,10 +51,7 @@ _KINDS: dict[str, dict[str, Any]] = {  # of those that are neither numbers nor c
     "method": {"type": str},
     "near": {"action": "append"},
     "petsc": {"type": str},
-}
-_OF_MODES = {
-    "tol": ("T", "the frequencies' error wanted, relative to the highest; 1e-6 by default"),
-    "count": ("N", "how many modes: 8 by default, and 100 at most"),
+    "wavevector": {"type": str},
 }
 _FLAGS = {
     "resume": "continue from the checkpoint in --out, if there is one",
@@ -70,9 +68,10 @@ class _Parser(argparse.ArgumentParser):
         words = list(sys.argv[1:] if args is None else args)
         if words and not words[0].startswith("-"):
             check_names("command", words[:1], _COMMANDS)
-        while "--petsc" in words[:-1]:  # its value begins with a dash, like another option
-            k = words.index("--petsc")
-            words[k : k + 2] = [f"--petsc={words[k + 1]}"]
+        for flag in ("--petsc", "--wavevector"):  # whose values may begin with a dash
+            while flag in words[:-1]:
+                k = words.index(flag)
+                words[k : k + 2] = [f"{flag}={words[k + 1]}"]
         while "--near" in words[:-1] and not words[words.index("--near") + 1].startswith("--"):
             k = words.index("--near")  # so may these, and a sweep's values may follow them
             count = 1 + any(not re.match(r"--|\s*\w+\s*=[^=]", word) for word in words[k + 2 :][:1])
@@ -93,8 +92,8 @@ class _Parser(argparse.ArgumentParser):
 def _groups_of(command: str) -> dict[str, dict[str, Any]]:
     if command != "modes":
         return _GROUPS
-    return {"the modes": _OF_MODES} | {
-        title: {name: entry for name, entry in options.items() if name not in _OF_MODES}
+    return {"the modes": OF_MODES} | {
+        title: {name: entry for name, entry in options.items() if name not in OF_MODES}
         for title, options in _GROUPS.items()
     }
 

@@ -5,8 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 
 from ..fem.energy import Energy
 from ..fem.resolvent import orthonormal, products
@@ -96,6 +94,8 @@ class Excited(OnBranch):
     def _chosen_branch(self, thin: Energy, full: Energy, levels: Levels) -> np.ndarray:
         """Branches begin at the combinations whose interaction energy is stationary. Each level of
         the cluster takes the lowest that is orthogonal to the earlier levels', or the nearest."""
+        from scipy import linalg, optimize  # which take long to load
+
         numbers, space = sorted(levels.cluster), thin.space
         turned = (lambda u: [u, times_i(u)]) if thin.functional.is_complex else (lambda u: [u])
         basis = orthonormal(thin, [v for k in numbers for v in turned(levels.cluster[k].u)])
@@ -110,11 +110,11 @@ class Excited(OnBranch):
         free = whole = np.eye(len(basis.functions))
         for _ in range(numbers[0], self._number + 1):
             starts = np.random.default_rng(0).normal(size=(len(free) + 1, free.shape[1]))
-            ends = (scipy.optimize.minimize(cost, c, (free,), jac=True) for c in starts)
+            ends = (optimize.minimize(cost, c, (free,), jac=True) for c in starts)
             best = free @ min(ends, key=lambda end: end.fun).x
             taken = products(space, basis.masses, np.array(turned(basis.combined(best).functions)))
-            free = free @ scipy.linalg.null_space(taken.T @ free)
-        best = scipy.optimize.least_squares(lambda c: cost(c, whole)[1], best, gtol=1e-6).x
+            free = free @ linalg.null_space(taken.T @ free)
+        best = optimize.least_squares(lambda c: cost(c, whole)[1], best, gtol=1e-6).x
         u = basis.combined(best / np.linalg.norm(best)).functions
         rank = self._number - numbers[0]
         which = f"the lowest that is orthogonal to those of the {rank} before" if rank else "lowest"

@@ -1,5 +1,10 @@
-"""The goal of one level of a linear problem, counted from the ground state."""
+"""The goal of one level of a linear problem, counted from the ground state.
 
+All is collective.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,6 +26,8 @@ from .waves import roomy_box, too_wide
 _SPARE = 6  # functions in a block beyond those that are wanted, which speed these up
 _UNKNOWNS_PER_LEVEL = 8
 _DEPTH = 3  # of the block's Krylov space
+_ROUNDS_PER_SHIFT = 5
+_MOST_NEIGHBOURS = 100
 _CLOSE = 0.05  # of the kinetic energy: a mesh that shows the waves misplaces no level by more
 _MOST_BOXES = 6  # each of which is twice as wide as the last
 
@@ -39,13 +46,19 @@ class Levels(Stationary):
     _boxes: int = 0
 
     def solve(self, task: Task, arrival: Arrival) -> tuple[Level, LevelEntry]:
+        def must_stop() -> bool:
+            return bool(task.clock.stop_reason(arrival.space.comm))
+
         while arrival.space.unknowns < _UNKNOWNS_PER_LEVEL * (self.number + _SPARE):
             arrival = Plan(np.full(arrival.space.cell_count, True)).carry_out(arrival)
         with task.clock.phase("potential"):
             error = expected_error(task, arrival.history)
             energy = energy_on(task, arrival.space, arrival.u, error)
         with task.clock.phase("flow"):
-            found = neighbours(energy, energy.at(arrival.u), self.number, error)
+            own = energy.at(arrival.u)
+            shift = own.energy - POLICY.soft * own.kinetic
+            shift = shift if arrival.history else _located(energy, own, self.number, must_stop)
+            found = _neighbours(energy, own, shift, self.number, error, must_stop)
         self.guess, own = None, found[self.number]
         level, entry = self.solve_on(task, energy, replace(arrival, u=own.u, energies=None))
         if level.verdict not in (None, "tolerance"):
@@ -88,51 +101,77 @@ class Levels(Stationary):
         if mu - far < POLICY.caution * level.estimate.reducible:
             return None
         if (count := self._boxes) == _MOST_BOXES:
-            cause = f"level {self.number} is not bound: atoms escape from the energy {far:.6g} on"
+            cause = (
+                f"level {self.number} is not bound, within walls {np.abs(bounds).max():.3g} away"
+            )
+            cause += f": atoms escape from the energy {far:.6g} on"
             raise parallel.shared(InputError(cause))
         self._boxes, wider = count + 1, bounds + np.ptp(bounds, axis=1)[:, None] * [-0.5, 0.5]
         return level.space.symmetry.cut(level.space.symmetry.whole(wider))
 
 
-def neighbours(energy: Energy, near: Iterate, number: int, error: float) -> dict[int, Iterate]:
+def _located(energy: Energy, guess: Iterate, number: int, must_stop: Callable[[], bool]) -> float:
+    """An energy that has few levels between it and this one, by bisection on the inertia."""
+    width, low, high = 1 + energy.functional.is_complex, -np.inf, np.inf
+    shift, stride = guess.energy - POLICY.soft * guess.kinetic, guess.kinetic
+    while high - low > POLICY.soft**2 * guess.kinetic and not must_stop():
+        with _shifted(energy, guess, shift) as resolvent:
+            offset = number - resolvent.negative_count // width
+        if abs(offset) <= _SPARE:
+            break
+        low, high = (shift, high) if offset > 0 else (low, shift)
+        shift = (low + high) / 2 if high - low < np.inf else shift + np.sign(offset) * stride
+        stride *= 2
+    return shift
+
+
+def _neighbours(
+    energy: Energy,
+    own: Iterate,
+    shift: float,
+    number: int,
+    error: float,
+    must_stop: Callable[[], bool],
+) -> dict[int, Iterate]:
     """The level with this number and those close to it, to a small part of this error.
 
     A whole block of functions is iterated, so that none of a multiple level is missed. The
-    factors' inertia says how many levels lie below the block's. Collective.
+    factors' inertia says how many levels lie below the shift.
     """
     space, width = energy.space, 1 + energy.functional.is_complex  # u and iu are one level
-    random, own, first = np.random.default_rng(space.comm.rank), near, width * number
-    block = orthonormal(energy, [near.u])
+    random, first = np.random.default_rng(space.comm.rank), width * number
+    block, before = orthonormal(energy, [own.u]), dict[int, float]()
     for _ in range(POLICY.most_rounds):
-        shift, before = own.energy - POLICY.soft * own.kinetic, {}  # type: ignore[var-annotated]
-        resolvent = Resolvent(energy, near.u, np.full(len(near.norms), 2 * shift))
-        with parallel.closing(space.comm, resolvent.close):
+        with _shifted(energy, own, shift) as resolvent:
             size = abs(first - resolvent.negative_count) + width * _SPARE
-            for _ in range(POLICY.most_rounds):
-                noise = random.normal(size=(max(size - len(block.masses), 0), *near.u.shape))
+            for _ in range(_ROUNDS_PER_SHIFT):
+                if must_stop():
+                    return {number: own}
+                noise = random.normal(size=(max(size - len(block.masses), 0), *own.u.shape))
                 start = resolvent.solve(np.concatenate([block.masses, noise]))
                 inverses, basis = resolvent.ritz_pairs(start, _DEPTH)
                 rows = np.arange(len(inverses))
-                places = np.where(inverses < 0, -1 - rows, rows[::-1])
-                numbers, levels = resolvent.negative_count + places, shift + 0.5 / inverses
-                if first not in numbers:
-                    size *= 2
-                    continue
-                own = energy.at(basis.functions[numbers == first][0])
-                gaps = np.abs(levels - levels[numbers == first])
+                numbers = resolvent.negative_count + np.where(inverses < 0, -1 - rows, rows[::-1])
+                levels, nearest = shift + 0.5 / inverses, np.abs(numbers - first).argmin()
+                own, gaps = energy.at(basis.functions[nearest]), np.abs(levels - levels[nearest])
                 is_wanted = (gaps < _CLOSE * own.kinetic) | (numbers // width == number + 1)
-                size = max(size, is_wanted.sum() + width * _SPARE // 2)
+                size = max(size, min(is_wanted.sum(), _MOST_NEIGHBOURS) + width * _SPARE // 2)
                 kept = np.lexsort([-np.abs(inverses), ~is_wanted])[:size]
                 block = Basis(basis.functions[kept], basis.masses[kept])
-                is_far = abs(own.energy - shift) > _CLOSE * own.kinetic
-                allowed = POLICY.negligible * np.maximum(gaps + is_far * own.kinetic, error)
                 changes = np.abs(levels - [before.get(k, np.inf) for k in numbers])
                 before = dict(zip(numbers, levels, strict=True))
-                if (changes < allowed + own.round_off / POLICY.soft)[is_wanted].all():
+                allowed = POLICY.negligible * np.maximum(gaps, error) + own.round_off / POLICY.soft
+                if numbers[nearest] == first and (changes < allowed)[is_wanted].all():
+                    chosen = np.flatnonzero(is_wanted & (numbers % width == 0))
+                    return {int(numbers[k]) // width: energy.at(basis.functions[k]) for k in chosen}
+                if abs(levels[nearest] - shift) > _CLOSE * own.kinetic:
                     break
-            else:
-                is_far = True
-        if not is_far:
-            chosen = np.flatnonzero(is_wanted & (numbers % width == 0))
-            return {int(numbers[k]) // width: energy.at(basis.functions[k]) for k in chosen}
+        shift = levels[nearest] - POLICY.soft * own.kinetic
     raise parallel.shared(SolverError(f"the search for level {number} does not converge"))
+
+
+@contextmanager
+def _shifted(energy: Energy, iterate: Iterate, shift: float) -> Iterator[Resolvent]:
+    resolvent = Resolvent(energy, iterate.u, np.full(len(iterate.norms), 2 * shift))
+    with parallel.closing(energy.space.comm, resolvent.close):
+        yield resolvent

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 from ..adapt.estimate import Estimate
 from ..analysis.likeness import has_lost_its_nodes, shared_part
@@ -166,6 +165,8 @@ def balanced(energy: Energy, u: np.ndarray) -> Iterate:
     if not energy.constraints.leave_the_norm_free:
         return energy.at(u)
 
+    from scipy.optimize import brentq  # which takes long to load
+
     def excess(factor: float) -> float:
         found = energy.apply(factor * u)
         return found.work.sum() / found.norms.sum() - 2 * energy.constraints.chemical_potential
@@ -173,7 +174,7 @@ def balanced(energy: Energy, u: np.ndarray) -> Iterate:
     here = excess(1)
     for factor in np.column_stack([_FACTORS[1:], 1 / _FACTORS[1:]]).ravel():
         if excess(factor) * here <= 0:
-            return energy.at(scipy.optimize.brentq(excess, 1, factor, xtol=1e-20, rtol=1e-10) * u)
+            return energy.at(brentq(excess, 1, factor, xtol=1e-20, rtol=1e-10) * u)
     return energy.at(u)
 
 
