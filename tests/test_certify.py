@@ -1,6 +1,7 @@
 """Guaranteed intervals hold the true energy at every level, and are refused without a proof."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -46,14 +47,15 @@ def radial(domain, text, V, grid, beta, **more):
     return gpe.Problem(domain, text, beta, **more), ground_energy(V, grid, beta, dim=domain.dim)
 
 
-def narrow(depth, width):
-    return in_1d(
-        LINE,
-        f"x^2 / 2 - {depth} * exp(-((x - 1.234) / {width})^2)",
-        lambda x: trap(x) - depth * np.exp(-(((x - 1.234) / width) ** 2)),
-        edges(-9, 9, (1.234, width)),
-        10,
-    )
+def narrow(kink):
+    """u = exp(−x²/2 − kink·s), with s = |x − 1.234| rounded off: V has a spike 10⁻⁵ wide."""
+    grid = np.unique(edges(-9, 9, (1.234, 1e-5)))
+    (x,), weights = map(np.hstack, zip(*map(gauss, pairwise(grid)), strict=True))
+    n = np.exp(-(x**2) - 2 * kink * np.hypot(x - 1.234, 1e-5))
+    mass, s = weights @ n, "sqrt((x - 1.234)^2 + 1e-10)"
+    V = f"((x + {kink} * (x - 1.234) / {s})^2 - 1 - {kink} * 1e-10 / {s}^3) / 2"
+    V += f" - {10 / mass} * exp(-x^2 - 2 * {kink} * {s})"
+    return gpe.Problem(gpe.box((-9, 9)), V, 10), -5 * weights @ n**2 / mass**2
 
 
 def manufactured(domain, u, points, weights, beta):
@@ -120,8 +122,8 @@ CASES = {
     "step in a cell": lambda: in_1d(
         UNIT, lambda x: -30.0 * (x[0] > 0.3), lambda x: -30 * (x > 0.3), edges(-1, 1, (0.3, 0)), 5
     ),
-    "narrow well": lambda: narrow(500, 1e-3),
-    "narrow barrier": lambda: narrow(-2e4, 1e-4),
+    "narrow well": lambda: narrow(1),
+    "narrow barrier": lambda: narrow(-1),
     "low far out": lambda: in_1d(
         LINE,
         "x^2 + 70 * sin(30 * x)",
