@@ -113,9 +113,9 @@ class ModeErrors:
         state, z, count = background.iterate, pair.z * np.sqrt(2 / pair.norm), len(sector.spaces)
         source, change = self._source(sector, omega, z), np.eye(sector.width)
         change = change if sector.is_complex else sector.to_u_and_v.real
-        shift = np.maximum(-state.levels - abs(omega), -background.floors)
+        shift = np.ascontiguousarray(np.maximum(-state.levels - abs(omega), -background.floors))
         rises = [abs(omega)] if sector.is_complex else [omega.real, -omega.real]
-        least = np.finfo(float).eps * parallel.largest(self._nodes.space.comm, np.abs(z))
+        least = np.finfo(float).eps ** 0.5 * parallel.largest(self._nodes.space.comm, np.abs(z))
         for space, rise, values, load in zip(
             sector.spaces,
             rises,
@@ -125,12 +125,14 @@ class ModeErrors:
         ):
             for part in (np.real, np.imag):
                 u, f = np.ascontiguousarray(part(values)), np.ascontiguousarray(part(load))
-                if not parallel.anywhere(space.comm, np.abs(u) > 1e4 * least):
+                if not parallel.anywhere(space.comm, np.abs(u) > least):
                     continue
                 energy = self._energy(space)
-                decays = source_errors(
-                    energy, 0 * u, state.eigenvalues, f, np.ascontiguousarray(shift), u
+                # With no gas, the Hessian leaves out the terms that `linear` does not.
+                gas, along = (
+                    (u, None) if energy.functional.is_quadratic_but_for_local else (0 * u, u)
                 )
+                decays = source_errors(energy, gas, state.eigenvalues, f, shift, along)
                 errors = calibration(space) * decays
                 if parallel.anywhere(
                     space.comm, [V.error.any() or V.roughness.any() for V in self._fields]

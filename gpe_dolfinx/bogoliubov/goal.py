@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..adapt.estimate import Estimate
+from ..adapt.marking import doerfler
 from ..analysis.walls import wider_box
 from ..fem.space import Space
 from ..model.extent import far_potential, free_box
@@ -167,7 +168,7 @@ class ModeGoal(Goal):
         if checks.get("positive") is False:
             self._needs_factors, self._searched = True, None
         if checks["tolerance"] and checks["resolution"]:  # the other checks need another mesh
-            doubtful = estimate.indicators >= 0.1 * parallel.largest(comm, estimate.indicators)
+            doubtful = doerfler(comm, estimate.indicators, NUMBERS.confirming)
         verdict = "tolerance" if all(checks.values()) else None
         level = ModeLevel(
             flow.energy,

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from ..expressions.formula import Formula, FormulaBuilder, Step
 from ..geometry.reference import lagrange
-from ..model.density import Compiled, Density, Jet, diff
+from ..model.density import Compiled, Density, Jet
 from ..runtime import parallel
 from .energy import Energy
 from .kernels.tables import rule
@@ -139,13 +140,38 @@ def second_derivatives(
 
 @lru_cache(maxsize=4)
 def _second_derivatives(density: Density, linear: bool) -> tuple[list[tuple[Jet, Jet]], Compiled]:
-    rest = density.kinetic + density.potential + sum(density.others)
-    hessian = density.hessian_of(rest) if linear else density.hessian
-    pairs = list(itertools.combinations_with_replacement(density.jets, 2))
-    entries = [diff(hessian[i], density.direction[j]) for i, j in pairs]
-    formula, results = density.compiled(entries, density.inputs)
-    kept = [k for k, n in enumerate(results) if formula.steps[n] != ("number", (), 0.0)]
-    return [pairs[k] for k in kept], Compiled(formula, [results[k] for k in kept])
+    """The Hessian along each jet in turn. Putting numbers into its steps is ten times as fast as
+    asking UFL for more derivatives."""
+    inputs, jets, builder = density.inputs, list(density.jets), FormulaBuilder()
+    numbers = density.gas.numbers | {density.switch: float(not linear)}
+    steps, rows = density.steps(
+        list(density.hessian.values()), [*inputs, *density.direction.values()], numbers
+    )
+    zero, entries = builder.number(0), {}
+    for column, jet in enumerate(jets):
+        given = [*map(builder.coordinate, range(len(inputs)))]
+        new = _folded(steps, builder, given + [builder.number(j == jet) for j in jets])
+        entries |= {(i, jet): new[n] for i, n in zip(jets[: column + 1], rows, strict=False)}
+    entries = {pair: n for pair, n in entries.items() if n != zero}
+    return [*entries], Compiled(Formula(builder.steps, len(builder.steps) - 1), [*entries.values()])
+
+
+def _folded(steps: list[Step], builder: FormulaBuilder, coordinates: list[int]) -> list[int]:
+    """The builder's number for each step, with what a zero annuls left out."""
+    zero, new = builder.number(0), list[int]()
+    for name, arguments, constant in steps:
+        operands = [new[k] for k in arguments]
+        if not operands:
+            new.append(builder.number(constant) if name == "number" else coordinates[int(constant)])
+        elif name == "where" and (condition := builder.steps[operands[0]]).name == "number":
+            new.append(operands[1 if condition.constant else 2])
+        elif (name == "*" and zero in operands) or (name == "/" and operands[0] == zero):
+            new.append(zero)
+        elif name == "+" and zero in operands:
+            new.append(operands[operands[0] == zero])
+        else:
+            new.append(builder.apply(name, *operands))
+    return new
 
 
 def _places(dim: int, degree: int, at_nodes: bool) -> tuple[np.ndarray, np.ndarray]:
