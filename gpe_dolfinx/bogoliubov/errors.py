@@ -1,6 +1,7 @@
 """The error of a mode's frequency, cell by cell, from the same local steps as the state's."""
 
-from collections.abc import Iterator
+import itertools
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,9 +12,8 @@ from ..adapt.estimate import Estimate, calibration, field_errors
 from ..analysis.walls import domain_error
 from ..fem.energy import Energy, Iterate
 from ..fem.hessian import Form, Points
-from ..fem.space import Space
-from ..geometry.symmetry import Symmetry
 from ..runtime import parallel
+from .forces import Fields
 from .numbers import NUMBERS
 from .ritz import frequency_error
 from .search import Eigenpair
@@ -32,47 +32,41 @@ class Piece(NamedTuple):
 class ModeErrors:
     """For the modes of one state, whose own error is `of_state`. Its methods are collective.
 
+    Args:
+        precision: As for `Fields`.
+
     Attributes:
         pressing: The piece so far that feels the walls most.
     """
 
-    def __init__(self, background: Background, of_state: Estimate) -> None:
-        self._background, self._of_state, energy = background, of_state, background.energy
-        self._nodes = Points(energy.space, slice(None), at_nodes=True)
-        # The linear problems' potentials have the repulsion, which cancels most of V.
-        self._fields = [
-            replace(V, values=V.values + np.maximum(mean_field, 0))
-            for V, mean_field in zip(energy.potentials, background.response[0], strict=True)
-        ] + list(energy.fields[energy.functional.species :])
-        self._linear: dict[Symmetry, Energy] = {}
+    def __init__(self, background: Background, of_state: Estimate, precision: float) -> None:
+        self._background, self._of_state, self._precision = background, of_state, precision
+        self._nodes = nodes = Points(background.energy.space, slice(None), at_nodes=True)
+        self._forms = (
+            background.hessian(nodes),
+            background.hessian(nodes, background.linear(nodes.space)),
+        )
         self._rests: dict[Label, Form] = {}
-        self._forms = [
-            background.hessian(self._nodes, e) for e in (None, self._energy(energy.space))
-        ]
         self.pressing: Piece | None = None
 
     def estimate(self, pair: Eigenpair) -> Estimate:
         """Of the frequency."""
-        background, of_state = self._background, self._of_state
-        comm, weight = background.energy.space.comm, 2 / pair.norm  # ‖u‖² + ‖v‖²
-        own, domain = np.zeros(len(of_state.indicators)), 0.0
-        for errors, piece in self._pieces(pair):
-            own += np.where(np.isfinite(errors), errors, abs(pair.eigenvalue))
-            domain += piece.wall_cost
-            if piece.wall_cost > (self.pressing.wall_cost if self.pressing else 0):
-                self.pressing = piece
-        atoms, (rest, whole, state) = background.iterate.norms.sum(), self._masses(pair)
-        rest, of_each_atom = NUMBERS.rigid_phase * rest, weight / atoms
+        of_state, comm = self._of_state, self._nodes.space.comm
+        atoms, (rest, whole, state) = self._background.iterate.norms.sum(), self._masses(pair)
+        weight = 2 / pair.norm / atoms  # ‖u‖² + ‖v‖², beside the state's norm
+        (own, at_walls), rest = self._own_errors(pair), NUMBERS.rigid_phase * rest
         indicators = own * _share(rest, whole)
         indicators += (
-            NUMBERS.state_weight * of_each_atom * of_state.indicators * _share(rest * atoms, state)
+            NUMBERS.state_weight * weight * of_state.indicators * _share(rest * atoms, state)
         )
-        domain = (domain + of_each_atom * of_state.domain) * min(1, parallel.total(comm, rest))
-        iteration = of_each_atom * of_state.iteration + pair.algebraic_error
-        round_off = (
-            of_each_atom * NUMBERS.round_off * sum(map(abs, background.iterate.parts.values()))
+        parts = np.array(
+            [
+                parallel.total(comm, indicators),
+                weight * of_state.iteration + pair.algebraic_error,
+                2 / pair.norm * self._round_off(whole),
+                (at_walls + weight * of_state.domain) * min(1, parallel.total(comm, rest)),
+            ]
         )
-        parts = np.array([parallel.total(comm, indicators), iteration, round_off, domain])
         errors = frequency_error(parts, abs(pair.eigenvalue))
         errors *= min(1, frequency_error(parts.sum(), abs(pair.eigenvalue)) / errors.sum())
         return Estimate(indicators * errors[0] / (parts[0] or 1), errors[0], 0.0, *errors[1:])
@@ -107,44 +101,64 @@ class ModeErrors:
             np.einsum("kn,knjr->k", self._nodes.weights, np.abs(a) ** 2) for a in (rest, Z, turn)
         ]
 
-    def _pieces(self, pair: Eigenpair) -> Iterator[tuple[np.ndarray, Piece]]:
-        """With their errors in each cell."""
+    def _round_off(self, masses: np.ndarray) -> float:
+        """Of z·H·z, which is a sum of terms as large as the cells' highest kinetic energies."""
+        space, state = self._nodes.space, self._background.iterate
+        stiffness = (space.degree / space.volumes ** (1 / space.dim)) ** 2
+        kinetic = self._background.energy.functional.diffusion.max() * parallel.total(
+            space.comm, stiffness * masses
+        )
+        return NUMBERS.round_off * (
+            kinetic + sum(map(abs, state.parts.values())) / state.norms.sum()
+        )
+
+    def _own_errors(self, pair: Eigenpair) -> tuple[np.ndarray, float]:
+        """Those in each cell, and the walls' cost."""
         background, sector, omega = self._background, pair.sector, pair.eigenvalue
-        state, z, count = background.iterate, pair.z * np.sqrt(2 / pair.norm), len(sector.spaces)
-        source, change = self._source(sector, omega, z), np.eye(sector.width)
-        change = change if sector.is_complex else sector.to_u_and_v.real
-        shift = np.ascontiguousarray(np.maximum(-state.levels - abs(omega), -background.floors))
+        state, z, space = background.iterate, pair.z * np.sqrt(2 / pair.norm), self._nodes.space
+        source, errors, at_walls = self._source(sector, omega, z), np.zeros(space.cell_count), 0.0
+        least = np.finfo(float).eps ** 0.5 * parallel.largest(space.comm, np.abs(z))
+        units = [u for u in (1, 1j) if parallel.anywhere(space.comm, abs((z / u).real) > least)]
+        if not background.energy.functional.is_local:
+            with ExitStack() as stack:
+                fields = Fields(background, sector, self._precision, stack)
+                for unit in units:
+                    image, of_fields = fields.at_nodes((z / unit).real)
+                    source, errors = source - unit * image, errors + of_fields
+        change = np.eye(sector.width) if sector.is_complex else sector.to_u_and_v.real
         rises = [abs(omega)] if sector.is_complex else [omega.real, -omega.real]
-        least = np.finfo(float).eps ** 0.5 * parallel.largest(self._nodes.space.comm, np.abs(z))
-        for space, rise, values, load in zip(
-            sector.spaces,
-            rises,
-            np.hsplit(z @ change.T, count),
-            np.dsplit(source @ change.T, count),
-            strict=True,
+        columns = np.split(change.T, len(rises), axis=1)
+        for (own, rise, column), unit in itertools.product(
+            zip(sector.spaces, rises, columns, strict=True), units
         ):
-            for part in (np.real, np.imag):
-                u, f = np.ascontiguousarray(part(values)), np.ascontiguousarray(part(load))
-                if not parallel.anywhere(space.comm, np.abs(u) > least):
-                    continue
-                energy = self._energy(space)
-                # With no gas, the Hessian leaves out the terms that `linear` does not.
-                gas, along = (
-                    (u, None) if energy.functional.is_quadratic_but_for_local else (0 * u, u)
-                )
-                decays = source_errors(energy, gas, state.eigenvalues, f, shift, along)
-                errors = calibration(space) * decays
-                if parallel.anywhere(
-                    space.comm, [V.error.any() or V.roughness.any() for V in self._fields]
-                ):
-                    errors += sum(field_errors(energy, u, energy.apply(u).cell_mass))
+            u, f = (z / unit).real @ column, (source / unit).real @ column
+            if parallel.anywhere(space.comm, np.abs(u) > least):
+                energy = background.linear(own)
+                errors += np.nan_to_num(self._local_steps(energy, u, f, abs(omega)), nan=abs(omega))
                 iterate = replace(state, u=u, eigenvalues=state.eigenvalues + 2 * rise)
-                yield (
-                    errors,
-                    Piece(
-                        domain_error(background.problem.domain, energy, iterate), energy, iterate
-                    ),
-                )
+                at_walls += (cost := domain_error(background.problem.domain, energy, iterate))
+                if cost > (self.pressing.wall_cost if self.pressing else 0):
+                    self.pressing = Piece(cost, energy, iterate)
+        return errors, at_walls
+
+    def _local_steps(
+        self, energy: Energy, u: np.ndarray, source: np.ndarray, frequency: float
+    ) -> np.ndarray:
+        """The errors of a piece."""
+        state = self._background.iterate
+        shift = np.ascontiguousarray(
+            np.maximum(-state.levels - frequency, -self._background.floors)
+        )
+        # The Hessian of no gas leaves out the nonlinear terms that are no local densities too.
+        gas, along = (u, None) if energy.functional.is_quadratic_but_for_local else (0 * u, u)
+        errors = calibration(energy.space) * source_errors(
+            energy, gas, state.eigenvalues, source, shift, along
+        )
+        if parallel.anywhere(
+            energy.space.comm, [V.error.any() or V.roughness.any() for V in energy.fields]
+        ):
+            errors += sum(field_errors(energy, u, energy.apply(u).cell_mass))
+        return errors
 
     def _source(self, sector: Sector, eigenvalue: complex, z: np.ndarray) -> np.ndarray:
         """ωBz, less what Hz has beyond the linear problem, at the cells' nodes."""
@@ -161,16 +175,6 @@ class ModeErrors:
             if not (a and b) and a + b < jets.shape[1]:  # a test function's slope goes by parts
                 source[:, :, c] += (factor if a else -factor) * jets[d, a + b]
         return source
-
-    def _energy(self, space: Space) -> Energy:
-        if space.symmetry not in self._linear:
-            problem, own = self._background.problem, self._background.energy
-            symmetry = replace(space.symmetry, odd=own.space.symmetry.odd)
-            functional = own.functional
-            if symmetry != own.space.symmetry:
-                functional = problem.functional(symmetry, functional.is_complex)
-            self._linear[space.symmetry] = Energy(space, functional, self._fields, linear=True)
-        return self._linear[space.symmetry]
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

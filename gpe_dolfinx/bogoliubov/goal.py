@@ -124,7 +124,7 @@ class ModeGoal(Goal):
             arrival = Plan(np.full(arrival.space.cell_count, True)).carry_out(arrival)
         if arrival.carried is None:  # a first mesh, perhaps of a wider box
             self._last = self._searched = None
-        factorises = self._needs_factors or not self._suits_multigrid(task, arrival.space)
+        factorises = self._factorises(task, arrival.space)
         allowed = max(
             NUMBERS.state_share * tol * self._response, NUMBERS.round_off * abs(self._energy)
         )
@@ -135,7 +135,7 @@ class ModeGoal(Goal):
             spectrum, is_full = self._spectrum(task, background, arrival.carried, factorises)
         reach = NUMBERS.bound * spectrum.continuum if spectrum.is_cut_short else spectrum.highest
         with clock.phase("indicators"):
-            errors = ModeErrors(background, of_state)
+            errors = ModeErrors(background, of_state, _precision(task))
             estimate, doubtful = (
                 self._estimate(task, spectrum, errors) or of_state,
                 errors.too_wide(reach),
@@ -158,9 +158,10 @@ class ModeGoal(Goal):
             "tolerance": bool(estimate.total <= target),
             "second_mesh": self._last is not None,
             "resolution": not parallel.anywhere(comm, doubtful),
-            "inertia" if factorises else "positive": factorises or spectrum.is_minimum,
             "same_state": bool(moved <= slack and (task.settings.seeks_minimum or -moved <= slack)),
         } | ({"room": wider is None} if task.is_in_free_space else {})
+        if factorises or spectrum.is_minimum or task.functional.is_local:
+            checks["inertia" if factorises else "positive"] = factorises or spectrum.is_minimum
         if is_full:
             self._searched = (
                 spectrum if checks["resolution"] and not spectrum.is_cut_short else None
@@ -181,6 +182,11 @@ class ModeGoal(Goal):
             wider,
             spectrum=spectrum,
         )
+        if not checks.keys() & {"inertia", "positive"}:
+            level.warnings.append(
+                "this state is no minimum, and with long-range forces its negative and growing "
+                "modes cannot be counted, so one far beyond those listed may have been missed"
+            )
         if moved < -slack and task.settings.seeks_minimum:
             level.warnings.append(
                 "on the finer mesh the state sank to another minimum, with the energy "
@@ -189,9 +195,11 @@ class ModeGoal(Goal):
         level.carried, self._last = None if verdict else _packed(spectrum), spectrum
         return level, replace(level_entry(flow, estimate, clock), scale=spectrum.scale)
 
-    def _suits_multigrid(self, task: Task, space: Space) -> bool:
-        return space.unknowns > NUMBERS.most_factorised and needs_no_factors(
-            task, self._wavevectors
+    def _factorises(self, task: Task, space: Space) -> bool:
+        """A long-range force has no matrix."""
+        is_large = space.unknowns > NUMBERS.most_factorised and not self._needs_factors
+        return task.functional.is_local and not (
+            is_large and needs_no_factors(task, self._wavevectors)
         )
 
     def _spectrum(
@@ -204,7 +212,7 @@ class ModeGoal(Goal):
             background,
             self._count,
             NUMBERS.bound * continuum,
-            max(NUMBERS.algebraic_share * task.settings.tol, NUMBERS.round_off),
+            _precision(task),
             last.scale if last else background.slowest,
             None if factorises else task.settings.petsc,
             lambda: _go_on(task),
@@ -278,6 +286,10 @@ def needs_no_factors(task: Task, wavevectors: list[tuple[float, ...]]) -> bool:
     is_minimum = task.settings.seeks_minimum and not task.symmetry.odd
     is_real = not (task.functional.is_complex or any(wavevectors))
     return len(task.symmetry.axes) == 3 and is_real and is_minimum
+
+
+def _precision(task: Task) -> float:
+    return max(NUMBERS.algebraic_share * task.settings.tol, 10 * NUMBERS.round_off)
 
 
 def _go_on(task: Task) -> None:

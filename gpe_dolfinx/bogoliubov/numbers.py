@@ -15,6 +15,7 @@ class Numbers:
     unknowns_per_mode: int = 8  # or the mesh's own highest modes would be among those sought
     most_eigenvalues: int = 700  # in one sector, since the dense work grows with their cube
     most_steps: int = 400  # of one iteration, so that a level ends
+    most_factorisations: int = 4  # for the state on one mesh; then the flow takes over
     most_factorised: int = 3000  # unknowns in 3D, from which multigrid is faster
     riesz_tolerance: float = 0.3  # as in the flow: a preconditioner needs no more
 
@@ -29,7 +30,7 @@ class Numbers:
     confirming: float = 0.5  # of the error: what a second mesh refines, if it is only a check
     state_weight: float = 2  # of the state's error in energy, beside that of a mode
     rigid_phase: float = 1e4  # errors cancel where less than 1/this of a mode is no change of phase
-    round_off: float = 1e-14  # of the state's energies: what H makes of an exact zero mode
+    round_off: float = 1e-15  # of its terms: more than z·H·z was for any exact zero mode
     next_to_zero: float = 0.01  # of the highest frequency: below it, round-off may pass tolerance
     round_off_slack: float = 4  # times its round-off, that the error of such a mode may be
     same_state: float = 10  # error estimates by which the state's energy may move

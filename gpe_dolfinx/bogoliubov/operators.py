@@ -16,6 +16,7 @@ from ..fem.hessian import Blocks, cell_matrices, from_cell_matrices, incidence
 from ..fem.riesz import RieszSolver
 from ..fem.space import Space, added_up
 from ..runtime import parallel
+from .forces import Fields
 from .numbers import NUMBERS
 from .sectors import Background, Sector
 
@@ -104,28 +105,36 @@ class Hessian:
         differ = sums.keys() != differences.keys() or any(
             not np.array_equal(block, differences[pair]) for pair, block in sums.items()
         )
-        if not parallel.anywhere(space.comm, differ):  # as without an interaction
+        if sector.energy.functional.is_local and not parallel.anywhere(space.comm, differ):
             del self._blocks[1:]
         self._matrices: dict[int, Any] = {}
 
-    def parts(self, sector: Sector, petsc: str | None, stack: ExitStack) -> list[Part]:
+    def parts(
+        self, sector: Sector, petsc: str | None, precision: float, stack: ExitStack
+    ) -> list[Part]:
         """With multigrid under these PETSc options, or with factors if they are None. Parts that
-        are the same operator share their functions."""
-        free = sector.free()
+        are the same operator share their functions. The `precision` is as for `Fields`."""
+        free, is_local = sector.free(), sector.energy.functional.is_local
+        fields = None if is_local else Fields(self._background, sector, precision, stack)
         parts: list[Part] = []
-        for number, columns in enumerate(self._columns):
-            if number == len(self._blocks):
-                parts.append(parts[0]._replace(columns=columns))
-                continue
-            own, blocks = free[:, columns], self._blocks[number]
+        for number, (columns, blocks) in enumerate(zip(self._columns, self._blocks, strict=False)):
+            own = free[:, columns]
             masses = {(c, c): self._cells.masses for c in range(own.shape[1])}
             hessian, mass = (partial(self._cells.apply, b, own) for b in (blocks, masses))
+            if fields:
+                hessian = partial(self._with_fields, hessian, fields, columns, own)
             if petsc is None:
                 inverse, count = self._factorised(number, own, stack)
             else:
-                inverse, count = self._multigrid(sector.spaces[0], number == 0, petsc, stack), None
+                inverse, count = self._multigrid(sector, number, petsc, stack), None
             parts.append(Part(columns, own, self._is_real, hessian, mass, inverse, count))
-        return parts
+        return parts + [parts[0]._replace(columns=c) for c in self._columns[len(parts) :]]
+
+    def _with_fields(
+        self, local: Operator, fields: Fields, columns: slice, free: np.ndarray, stack: np.ndarray
+    ) -> np.ndarray:
+        images = [fields.image(self._cells.with_ghosts(z), columns)[: len(free)] for z in stack]
+        return local(stack) + np.array(images) * free
 
     def _factorised(self, number: int, free: np.ndarray, stack: ExitStack) -> tuple[Operator, int]:
         """PETSc's numbers are real, so a complex H acts on real and imaginary parts."""
@@ -144,21 +153,26 @@ class Hessian:
             self._stack.enter_context(parallel.closing(space.comm, matrix.destroy))
         factors = Factors(space.comm, self._matrices[number], np.repeat(free, copies, axis=1))
         stack.enter_context(parallel.closing(space.comm, factors.close))
-        return lambda f: factors.solve(f.view(float)).view(
-            f.dtype
-        ), factors.negative_count // copies
+        count = factors.negative_count // copies
+        return (lambda f: factors.solve(f.view(float)).view(f.dtype)), count
 
-    def _multigrid(self, space: Space, is_density: bool, petsc: str, stack: ExitStack) -> Operator:
+    def _multigrid(self, sector: Sector, number: int, petsc: str, stack: ExitStack) -> Operator:
         """The flow's, with V shifted in each cell to bring a_u close to this part of H."""
-        background, energy = self._background, self._background.energy
+        background, is_split, solvers = self._background, len(self._columns) > 1, []
         shift = background.slowest + np.maximum(-background.iterate.levels, -background.floors)
-        if is_density:
-            shift += np.maximum(background.response[1], 0).mean(axis=2).T
-        riesz = RieszSolver(space, energy.functional.species, petsc)
-        stack.enter_context(parallel.closing(space.comm, riesz.close))
-        riesz.assemble(energy.for_metric(), background.iterate.u, np.ascontiguousarray(shift))
+        if number == 0:  # a change of density is stiffer than one of phase
+            shift += np.maximum(background.response[1], 0).mean(axis=2).T / (2 - is_split)
+        for space in sector.spaces[: 2 - is_split]:
+            solvers.append(riesz := RieszSolver(space, sector.width // 2, petsc))
+            stack.enter_context(parallel.closing(space.comm, riesz.close))
+            riesz.assemble(
+                background.linear(space).for_metric(), space.zeros(), np.ascontiguousarray(shift)
+            )
 
         def solve(f: np.ndarray) -> np.ndarray:
-            return riesz.solve(self._cells.with_ghosts(f), NUMBERS.riesz_tolerance)[: space.owned]
+            loads = zip(solvers, np.hsplit(self._cells.with_ghosts(f), len(solvers)), strict=True)
+            return np.hstack([riesz.solve(own, NUMBERS.riesz_tolerance) for riesz, own in loads])[
+                : len(f)
+            ]
 
         return lambda functionals: np.array([solve(f) for f in functionals])

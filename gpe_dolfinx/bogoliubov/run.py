@@ -324,8 +324,6 @@ def problem_of(state: State, given: Problem | None) -> Problem:
 
 def _check_terms(problem: Problem, symmetry: Symmetry) -> None:
     whole = problem.functional(Symmetry(symmetry.dim))
-    if not whole.is_local:
-        raise InputError("modes cannot go with long-range forces")
     jets = [*whole.gas.values, *whole.slopes]
     for term in (term for term in whole.others if whole.uses(term, whole.slopes)):
         if not np.allclose(4 * whole.probed([term]), whole.probed([term], jets, 2), 1e-12, 0):

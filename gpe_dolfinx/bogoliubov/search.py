@@ -140,7 +140,7 @@ class Search:
         self.between()
         with ExitStack() as stack:
             parts, is_mirrored = (
-                hessian.parts(sector, self.petsc, stack),
+                hessian.parts(sector, self.petsc, self.precision, stack),
                 hessian.has_mirrored_spectrum,
             )
             davidson = Davidson(

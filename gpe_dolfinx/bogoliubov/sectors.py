@@ -6,7 +6,7 @@ Z·B·Z = 2‖U‖² − 2‖V‖².
 """
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from ..fem.space import Space
 from ..geometry.symmetry import Symmetry
 from ..model.functional import Functional
 from ..model.problem import Problem
+from ..quadrature.projection import ProjectedPotential
 
 _FROM_U_AND_V = np.array([[1, 1], [-1j, 1j]]) / np.sqrt(2)
 _FROM_SUM_AND_DIFFERENCE = np.array([[1, 0], [0, -1j]])
@@ -30,6 +31,7 @@ class Background:
     problem: Problem
     energy: Energy
     iterate: Iterate
+    _linear: dict[Symmetry, Energy] = field(default_factory=dict)
 
     @property
     def whole(self) -> Functional:
@@ -53,6 +55,23 @@ class Background:
         potentials = self.energy.field_values[:, : self.energy.functional.species]
         least = (potentials + np.maximum(self.response[0], 0).transpose(1, 0, 2)).min(axis=2)
         return np.maximum(least, self.energy.lowest)
+
+    def linear(self, space: Space) -> Energy:
+        """Of a linear gas in a space of any parity and winding. Its potentials include the state's
+        repulsion, which cancels most of V. Collective."""
+        if (symmetry := space.symmetry) not in self._linear:
+            energy, functional = self.energy, self.energy.functional
+            if symmetry.winding != energy.space.symmetry.winding:
+                wound = replace(energy.space.symmetry, winding=symmetry.winding)
+                functional = self.problem.functional(wound, functional.is_complex)
+            self._linear[symmetry] = Energy(space, functional, self._fields, linear=True)
+        return self._linear[symmetry]
+
+    @cached_property
+    def _fields(self) -> list[ProjectedPotential]:
+        potentials = zip(self.energy.potentials, self.response[0], strict=True)
+        felt = [replace(V, values=V.values + np.maximum(mean, 0)) for V, mean in potentials]
+        return [*felt, *self.energy.fields[len(felt) :]]
 
     def hessian(self, points: Points, linear: Energy | None = None) -> Form:
         """H in the whole domain's jets of a complex function; or that of a `linear` energy."""

@@ -1,20 +1,25 @@
 """Making the state stationary on the modes' mesh."""
 
 import math
+from dataclasses import replace
 
 from ..adapt.estimate import Estimate
 from ..analysis.collapse import has_collapsed
 from ..convergence import checks
 from ..convergence.policy import AcceleratedRule
-from ..convergence.saddles import Newton
+from ..convergence.saddles import SADDLES
+from ..fem.energy import Iterate
+from ..fem.resolvent import Resolvent
 from ..flow.base import Flow
 from ..runtime import parallel
 from ..runtime.errors import SolverError
 from ..solver.goal import Arrival
 from ..solver.minimum import flow_on
-from ..solver.stationary import made_stationary, newton_flow
+from ..solver.stationary import made_stationary
 from ..solver.task import Task
 from .numbers import NUMBERS
+from .sectors import Background
+from .zero_modes import ZeroModes
 
 
 def stationary(
@@ -30,23 +35,48 @@ def stationary(
         estimate, flow, left = rule.relax(), rule.flow, math.inf
         if has_collapsed(flow.energy, flow.iterate):
             raise parallel.shared(SolverError("on the modes' finer mesh the gas collapses"))
-        internal = flow.iterate.internal
-        accuracy = (
-            max(allowed, NUMBERS.state_share * estimate.reducible * (not is_strict)) ** 2 / internal
-        )
-        if is_linear := flow.energy.functional.is_linear:  # so H hangs on the state only through μ
-            accuracy = (accuracy * internal) ** 0.5 * NUMBERS.state_share
-        if factorises and (
-            is_strict or not flow.energy.functional.is_convex
-        ):  # soft modes slow the flow
-            with newton_flow(flow.energy, flow.iterate) as steps:
-                newton = Newton(steps, rule.descent.must_stop, follows=False)
-                is_found = newton.run(max(estimate.total, flow.iterate.round_off), accuracy)
-            if is_found and steps.iterate.energy <= flow.iterate.energy + estimate.total:
-                flow.iterate, left = steps.iterate, newton.gain
-                flow.energies.append(flow.iterate.energy)
-        if left > accuracy:
+        functional, internal = flow.energy.functional, flow.iterate.internal
+        allowed = allowed if is_strict else max(allowed, NUMBERS.state_share * estimate.reducible)
+        # A linear problem's H hangs on the state only through μ.
+        accuracy = NUMBERS.state_share * allowed if functional.is_linear else allowed**2 / internal
+        if factorises and (is_strict or not functional.is_convex):  # soft modes slow the flow
+            iterate, gain = _by_newton(
+                Background(task.problem, flow.energy, flow.iterate), accuracy
+            )
+            if gain < math.inf and iterate.energy <= flow.iterate.energy + estimate.total:
+                flow.iterate, left = iterate, gain
+                flow.energies.append(iterate.energy)
+        if left == math.inf:
             checks.algebraic_error(rule.descent, accuracy)
             left = rule.descent.algebraic_error
-    estimate.iteration = left if is_linear else math.sqrt(left * internal)
+    estimate.iteration = left if functional.is_linear else math.sqrt(left * internal)
     return flow, estimate
+
+
+def _by_newton(background: Background, accuracy: float) -> tuple[Iterate, float]:
+    """Also returns what one more step would gain, which is infinite if they do not converge.
+
+    The zero modes are held, since a mesh drives a free motion with a force as small as its error.
+    The factors are kept while they serve.
+    """
+    energy, iterate, gain = background.energy, background.iterate, math.inf
+    floor = iterate.round_off**2 / iterate.internal
+    for _ in range(NUMBERS.most_factorisations):
+        held = [energy.by_column(row) * iterate.u for row in energy.constraints.weights]
+        held += ZeroModes(replace(background, iterate=iterate)).of_the_state()
+        eigenvalues = iterate.eigenvalues - NUMBERS.shift * background.slowest
+        resolvent, before, last = Resolvent(energy, iterate.u, eigenvalues, held), gain, math.inf
+        with parallel.closing(energy.space.comm, resolvent.close):
+            while True:
+                (step,) = resolvent.solve(-iterate.residual[None])
+                gain = abs(energy.space.dot(iterate.residual, step)) / 2
+                if (
+                    gain <= max(floor, NUMBERS.state_share**4 * accuracy)
+                    or not gain < SADDLES.contraction * last
+                ):
+                    break
+                iterate, last = energy.at(iterate.u + step), gain
+        # Fresh factors that bring nothing show that round-off is all that is left.
+        if gain <= max(accuracy, floor) or before / 2 < gain < iterate.round_off:
+            return iterate, gain
+    return iterate, math.inf

@@ -59,6 +59,18 @@ class ZeroModes:
                 found.append(Motion(label, change))
         return found
 
+    def of_the_state(self) -> list[np.ndarray]:
+        """Independent ones among the functions of the state's own space."""
+        space, own = self._space, Label(self._space.symmetry.odd)
+        shapes = [
+            *map(self._in_cells, self.internal),
+            *(m.amplitudes for m in self.motions if m.label == own),
+        ]
+        if not shapes:
+            return []
+        basis = self._orthonormal(np.array(shapes)[:, :: len(shapes[0]) // space.components])
+        return [space.from_cell_values(np.moveaxis(shape, 0, 2)) for shape in basis]
+
     def motions_among(self, label: Label, functions: Iterable[np.ndarray]) -> list[int]:
         """Which of a sector's modes they are, by their Z. These must come by rising |ω|."""
         shapes = [motion.amplitudes for motion in self.motions if motion.label == label]
@@ -116,7 +128,10 @@ class ZeroModes:
 
     def _leaves_the_density(self, matrix: np.ndarray) -> bool:
         density, dim = self._background.whole, len(matrix) - 1
-        if any(field.grids for field in density.gas.fields.values()):
+        dipoles = [force.direction for force in density.forces if force.direction is not None]
+        if any(field.grids for field in density.gas.fields.values()) or any(
+            (matrix[:dim, :dim] @ direction).any() for direction in dipoles
+        ):
             return False
         step = np.append(np.ones(dim), np.ptp(self._bounds, axis=1).min() / 4)
         move, x = scipy.linalg.expm(0.3 * matrix * step), scattered_points(self._bounds, _SAMPLES)

@@ -147,7 +147,7 @@ def _second_derivatives(density: Density, linear: bool) -> tuple[list[tuple[Jet,
     steps, rows = density.steps(
         list(density.hessian.values()), [*inputs, *density.direction.values()], numbers
     )
-    zero, entries = builder.number(0), {}
+    zero, entries = builder.number(0), dict[tuple[Jet, Jet], int]()
     for column, jet in enumerate(jets):
         given = [*map(builder.coordinate, range(len(inputs)))]
         new = _folded(steps, builder, given + [builder.number(j == jet) for j in jets])
