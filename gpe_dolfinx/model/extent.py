@@ -266,18 +266,27 @@ def _low_points(formula: Formula, space: np.ndarray, known: Extent | None = None
 
 
 def _with_tails(functional: Functional, species: int, extent: Extent, tol: float) -> np.ndarray:
-    """The hull, widened on each side until the WKB tail has decayed."""
+    """The hull, widened until the WKB tail has decayed: along each axis from the outermost point,
+    and along the cloud's own axes, which may be slanted."""
     box, wanted = extent.hull, math.log(1 / max(tol, 1e-15)) / 2 + 1
-    sizes = np.ptp(box, axis=1)
-    for axis, side in itertools.product(range(len(box)), (0, 1)):
-        sign, along = 2 * side - 1, extent.points[axis]
-        outermost = extent.points[:, sign * along >= (sign * along).max()]
+    sizes, paths = np.ptp(box, axis=1), []
+    for axis, sign in itertools.product(range(len(box)), (-1, 1)):
+        along = sign * extent.points[axis]
+        outermost = extent.points[:, along >= along.max()]
         start = outermost[:, felt(functional, species, outermost).argmin()]
-        t = sizes[axis] * np.geomspace(1e-4, _FARTHEST_TAIL, 300)
-        V = felt(functional, species, start[:, None] + sign * np.eye(len(box))[:, [axis]] * t)
+        paths.append((start, sign * np.eye(len(box))[axis] * sizes[axis]))
+    centre = extent.points.mean(axis=1)
+    offsets = extent.points - centre[:, None]
+    longest = np.linalg.eigh(offsets @ offsets.T)[1][:, -1]
+    if np.abs(longest).max() < 0.99:
+        reach = np.abs(longest @ offsets).max() * longest
+        paths += [(centre + sign * reach, sign * reach) for sign in (-1, 1)]
+    ends, t = [], np.geomspace(1e-4, _FARTHEST_TAIL, 300)
+    for start, direction in paths:
+        V = felt(functional, species, x := start[:, None] + np.outer(direction, t))
         decay = np.sqrt(2 * np.maximum(V - extent.level, 0) / functional.diffusion[species])
-        action = np.cumsum(decay * np.diff(t, prepend=0))
+        action = np.cumsum(decay * np.diff(t, prepend=0)) * np.linalg.norm(direction)
         if action[-1] < wanted and not decay[-1] and decay.any():  # the barrier of an open well
             action[np.flatnonzero(decay)[-1] :] = wanted
-        box[axis, side] = start[axis] + sign * t[min(np.searchsorted(action, wanted), len(t) - 1)]
-    return box
+        ends.append(x[:, min(np.searchsorted(action, wanted), len(t) - 1)])
+    return np.column_stack([np.min(ends, axis=0), np.max(ends, axis=0)])
