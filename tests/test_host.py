@@ -159,3 +159,9 @@ def test_run_builds_its_environment_while_another_is_active(tmp_path):
     assert shutil.which("python3").startswith(sys.prefix), "start the tests with ./run"
     result = run_script(tmp_path, {})
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.launches
+def test_a_solve_starts_without_scipys_slow_imports():
+    code = "import sys, gpe_dolfinx.cli.solve; print([m for m in sys.modules if 'scipy.opt' in m])"
+    assert python("-c", code).stdout.strip() == "[]"

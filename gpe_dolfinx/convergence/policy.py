@@ -27,7 +27,8 @@ class Demand:
         estimate: Of a flow's error, but for the algebraic part.
         must_stop: Asked before each step; true when time is up.
         to_beat: The lowest energy that another start has reached.
-        settles_mu, seeks_saddles: False where the energy alone is wanted, as to rank a start.
+        settles_mu: False where the energy alone is wanted.
+        seeks_lower_states: False while a start is only being ranked.
     """
 
     tol: float
@@ -36,7 +37,7 @@ class Demand:
     must_stop: Callable[[Flow], bool]
     to_beat: float = math.inf
     settles_mu: bool = True
-    seeks_saddles: bool = True
+    seeks_lower_states: bool = True
 
 
 def resolution(iterate: Iterate) -> float:
@@ -111,13 +112,18 @@ class AcceleratedRule(Rule[AcceleratedFlow]):
         flow, demand, is_convex = self.flow, self.demand, self.flow.energy.functional.is_convex
         gamma = demand.gamma if is_convex else POLICY.soft_gamma
         share = POLICY.negligible if is_convex else POLICY.soft_share
-        self.descent.run(lambda: max(gamma * flow.gain, share * self.target))
+
+        def trail() -> float:
+            """A start that is far behind needs no more accuracy than shows that."""
+            return flow.energies[-1] - demand.to_beat
+
+        self.descent.run(lambda: max(gamma * flow.gain, share * self.target, gamma * trail()))
         estimate, steps = self._renewed(None), len(flow.energies)
         if not (is_convex or has_collapsed(flow.energy, flow.iterate)):
-            # A start that trails by more than it can gain needs no more than to show that.
-            best = demand.to_beat + 2 * estimate.reducible
-            least = max(estimate.reducible, self.target)
-            self.descent.run(lambda: share * max(least, flow.energies[-1] - best), 1 / POLICY.soft)
+            error = estimate.reducible
+            self.descent.run(
+                lambda: share * max(error, self.target, trail() - 2 * error), 1 / POLICY.soft
+            )
         self.has_soft_modes = len(flow.energies) > steps
         checks.sign(self.descent, max(estimate.discretisation, self.target))
         return self._renewed(estimate)
@@ -135,8 +141,9 @@ class AcceleratedRule(Rule[AcceleratedFlow]):
             verified = self.flow.iterate
             if functional.coupling is not None:
                 found["sign"] = checks.sign(descent, target)
+            if self.demand.seeks_lower_states and functional.coupling is not None:
                 found["no_lower_state"], self.doubtful = checks.no_lower_state(descent, target)
-            if self.demand.seeks_saddles and not functional.is_convex:
+            if self.demand.seeks_lower_states and not functional.is_convex:
                 found["no_saddle"] = checks.no_saddle(descent, target)
             self.checks = found
             if self.flow.iterate is verified or self.demand.must_stop(self.flow):

@@ -13,6 +13,7 @@ from ..fem.space import Space, nodal_peaks
 from ..model.cloud import Blob, bound_blobs
 from ..model.extent import wells_and_barriers
 from ..model.functional import Functional
+from ..model.symmetries import breaks_mirror
 from ..runtime import parallel
 from . import spinors
 from .guesses import fermi_cloud, ripple
@@ -81,12 +82,19 @@ def _attracts(functional: Functional) -> bool:
 
 
 def _layouts(functional: Functional, count: int) -> list[tuple[Any, ...]]:
-    """Arguments of `_apart`. The phases lie side by side, or one inside the other, in each order;
+    """Arguments of `_apart`. The phases lie side by side, or one inside the other, in each order
+    that is not another's mirror image;
     and each in turn fills a well of the potential, or sits on a barrier, or lies beyond one."""
     orders = list(itertools.permutations(range(count)))
     axes = list(np.eye(len(functional.gas.coordinates)))
+
+    def is_mirror(axis: np.ndarray) -> bool:
+        return not (functional.symmetry.names or breaks_mirror(functional, int(axis.argmax())))
+
     pairs = itertools.product(axes, orders) if count == 2 else zip(itertools.cycle(axes), orders)
-    layouts: list[tuple[Any, ...]] = [(order, axis, None) for axis, order in pairs]
+    layouts: list[tuple[Any, ...]] = [
+        (order, axis, None) for axis, order in pairs if order != (1, 0) or not is_mirror(axis)
+    ]
     layouts += [(order, None, None) for order in orders]
     leads = [tuple(np.roll(range(count), -first).tolist()) for first in range(count)]
     wells, barriers = wells_and_barriers(functional)

@@ -276,7 +276,8 @@ def _with_tails(functional: Functional, species: int, extent: Extent, tol: float
         start = outermost[:, felt(functional, species, outermost).argmin()]
         paths.append((start, sign * np.eye(len(box))[axis] * sizes[axis]))
     centre = extent.points.mean(axis=1)
-    offsets = extent.points - centre[:, None]
+    offsets, planes = extent.points - centre[:, None], list(functional.symmetry.planes)
+    centre[planes] = offsets[planes] = 0
     longest = np.linalg.eigh(offsets @ offsets.T)[1][:, -1]
     if np.abs(longest).max() < 0.99:
         reach = np.abs(longest @ offsets).max() * longest

@@ -52,10 +52,9 @@ class Functional(Density):
         forces: Sequence[Force] = (),
     ) -> None:
         super().__init__(terms, symmetry, species, is_complex)
-        self.constraints, self.bounds = constraints, domain.bounds
+        self.constraints, self.domain, self.bounds = constraints, domain, domain.bounds
         self.forces, self.is_local = forces, not forces
         self.spin, self.is_in_free_space = spin, isinstance(domain, FreeSpace)
-        self._has_convex_domain = domain.is_convex
         self.inverse_mass = Diffusion(self, self.bounds)
 
     @property
@@ -161,7 +160,7 @@ class Functional(Density):
             more[len(gravity) :]
             or self.others
             or self.is_complex
-            or not self._has_convex_domain
+            or not self.domain.is_convex
             or V.polynomial_degree > 2
         ):
             return False

@@ -25,7 +25,7 @@ def choose_symmetry(problem: Problem, wish: str) -> Symmetry:
             "axis grows with the distance from it, and so does not repeat"
         )
     for axis in symmetry.odd:
-        if cause := _breaks_mirror(problem, whole, axis):
+        if cause := breaks_mirror(whole, axis):
             raise InputError(f"odd needs a mirror plane {'xyz'[axis]} = 0, but {cause}")
     if symmetry.axial or wish == "axial":
         if cause := _breaks_roundness(problem, whole, trusting=wish == "axial"):
@@ -42,7 +42,7 @@ def choose_symmetry(problem: Problem, wish: str) -> Symmetry:
     if may_be_axial and not _breaks_roundness(problem, whole, trusting=False):
         symmetry = replace(symmetry, axial=True)
     axes = range(2 if symmetry.axial else 0, dim)
-    mirrors = tuple(axis for axis in axes if not _breaks_mirror(problem, whole, axis))
+    mirrors = tuple(axis for axis in axes if not breaks_mirror(whole, axis))
     return replace(symmetry, mirrors=mirrors)
 
 
@@ -55,10 +55,10 @@ def _formulas(functional: Functional) -> list[Formula | None]:
     ]
 
 
-def _breaks_mirror(problem: Problem, whole: Functional, axis: int) -> str | None:
-    if axis in problem.domain.periodic:
+def breaks_mirror(whole: Functional, axis: int) -> str | None:
+    if axis in whole.domain.periodic:
         return "no mirror is used along a period; take half the cell, between walls"
-    if axis not in problem.domain.mirrors:
+    if axis not in whole.domain.mirrors:
         return "the domain is not known to have it"
     if not all(formula and is_even(formula, axis) for formula in _formulas(whole)):
         return "the formulas of the potential and the interaction do not show it"

@@ -105,7 +105,7 @@ def flow_on(
             )
         demand = Demand(settings.tol, settings.gamma, partial(estimate_flow, task), must_stop)
         if to_beat is not None:
-            demand = replace(demand, to_beat=to_beat, settles_mu=False, seeks_saddles=False)
+            demand = replace(demand, to_beat=to_beat, settles_mu=False, seeks_lower_states=False)
         yield task.method.rule(flow, demand)
 
 

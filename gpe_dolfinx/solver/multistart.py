@@ -5,7 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..convergence.policy import is_beaten
+from ..fem.evaluation import by_species, evaluate
 from ..fem.meshes import copy_on_each_rank
 from ..output.record import Record, StartRecord
 from ..output.snapshot import Snapshot
@@ -23,6 +26,8 @@ from .task import Task
 _RANKING_TOL = {1: 1e-8, 2: 1e-5, 3: 1e-4}  # minima closer than this count as equally low
 _SMALL_MESH = 200_000  # unknowns that one rank may take on alone
 _STARTS_PER_TURN = 4  # that a rank follows alone before the ranks compare notes
+_SAME_STATE = 1e-4  # of the norm: a vortex or an interface that is moved makes more of a difference
+_PROBED_CELLS = 2000  # on each rank
 _STOPS = ("time", "interrupted")
 
 AfterLevel = Callable[[Level, History, bool], str | None]  # the flag: whether to save it
@@ -111,10 +116,27 @@ class Multistart:
                 return None
             if is_beaten(entry.energy, entry.error_estimate, lowest):
                 return "beaten"
+            if not is_alone and entry.energy > lowest and self._meets_the_leader(level):
+                return "met"
             return "large" if is_alone and entry.dofs > _SMALL_MESH else None
 
         level, history, reason = adaptive_flow(task, Minimum(lowest), start, verdict)
         return Finish(make_state(task, level, history), reason)
+
+    def _meets_the_leader(self, level: Level) -> bool:
+        """Whether the two differ only in their phases, so that going on would bring nothing new."""
+        assert self.leader is not None
+        space, species = level.space, self._task.functional.species
+        middle = np.full((1, space.dim + 1), 1 / (space.dim + 1))
+        cells = slice(None, None, 1 + space.cell_count // _PROBED_CELLS)
+        points = space.positions(middle, cells)[:, :, 0].T.copy()
+        ours = by_species(
+            (space.element.at(middle) @ level.iterate.u[space.dofs[cells]])[:, 0], species
+        )
+        theirs = by_species(evaluate(*self.leader.snapshot.on_mesh(), points)[:, :-1], species)
+        products = [ours.conj() * theirs, ours.conj() * ours, theirs.conj() * theirs]
+        overlap, *norms = np.abs(parallel.summed(space.comm, space.whole_volumes[cells] @ products))
+        return bool(2 * overlap.sum() > (1 - _SAME_STATE) * np.sum(norms))
 
     def _shared_out(self, starts: list[Start], first: int, after_level: AfterLevel) -> list[Finish]:
         """The next few starts, each of which one rank follows alone."""
