@@ -43,12 +43,12 @@ def assert_solved(state, exact, tol):
             [((0,), x) for x in (-3, 0, 3)] + [((1, 2), 1.5)],
         ),
         ("mod(z, 4) < 1", [((2,), z) for z in (-4, -3, 0, 1, 4)]),
-        ("(x + y > 1) + (x^2 + 2 * y^2 > 1) + ((x - 1)^2 + y^2 > 1) + (x > 9)", []),
+        ("(x * y > 1) + (x^2 + 2 * y^2 > 1) + ((x - 1)^2 + y^2 > 1) + (x > 9)", []),
     ],
 )
 def test_the_steps_are_read_off_the_formula(text, expected):
     found = surfaces_of(parse(text, 3, {}), np.array([[-5.0, 5.0]] * 3))
-    assert sorted(surface for own in found.values() for surface in own) == expected
+    assert sorted((s.axes, s.position) for own in found.values() for s in own) == expected
 
 
 @pytest.mark.parametrize("height", [30, 1e3, 1e7])
@@ -71,6 +71,22 @@ def test_a_rectangular_well_has_its_exact_level(domain, height):
 def test_a_round_well_has_its_exact_level(domain, symmetry):
     state = gpe.ground_state(gpe.Problem(domain, "1000 * (r > 2)"), symmetry=symmetry)
     assert_solved(state, round_well(2, 1000), 1e-8)
+
+
+@pytest.mark.parametrize("angle", [1e-6, 0.3, np.pi / 4])
+def test_a_turned_well_has_its_exact_level(angle):
+    walls = "400 * (abs(c * x + s * y) > 2) + 400 * heaviside(abs(c * y - s * x - 0.2) - 1)"
+    turn = {"c": np.cos(angle), "s": np.sin(angle)}
+    state = gpe.ground_state(gpe.Problem(gpe.box((-4, 4), (-4, 4)), walls, parameters=turn))
+    assert_solved(state, well(2, 400) + well(1, 400), 1e-8)
+
+
+def test_a_diamond_is_a_turned_square():
+    diamond, square = (
+        gpe.ground_state(gpe.Problem(gpe.free_space(2), f"1000 * ({outside})", 20))
+        for outside in ("abs(x) + abs(y) > 2", "max(abs(x), abs(y)) > sqrt(2)")
+    )
+    assert_solved(diamond, square.energy, 2e-8)
 
 
 @pytest.mark.parametrize("height", [1e3, 1e9])

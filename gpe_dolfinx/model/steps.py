@@ -1,5 +1,5 @@
-"""The surfaces on which a formula jumps: planes across an axis, and circles, cylinders and spheres
-about the origin. Interval arithmetic finds them, so it misses none."""
+"""The surfaces on which a formula jumps: planes, and circles, cylinders and spheres about the
+origin. Interval arithmetic finds them, so it misses none."""
 
 import itertools
 import math
@@ -14,6 +14,7 @@ from ..expressions.rewriting import dependencies, part, with_step
 from ..geometry.stepped import Surface
 
 RESOLUTION = 1e-13  # of a surface's position, as a share of the largest coordinate
+_POLYHEDRAL = ("number", "coordinate", "+", "-", "*", "/", "abs", "min", "max")
 _MOST_PIECES = 4096  # of a line, or of a formula: beyond that it is left to the quadrature
 
 
@@ -39,33 +40,57 @@ def _surfaces(steps: tuple[Step, ...], bounds: tuple) -> dict[int, list[Surface]
 
 
 def _branches(formula: Formula) -> Iterator[Formula]:
-    """With each choice for the min and max of several coordinates, as in max(|x|, |y|) > 1."""
-    uses = dependencies(formula)
-    for n, step in reversed(list(enumerate(formula.steps))):
+    """With each choice for the min and max of several coordinates, as in max(|x|, |y|) > 1; and
+    with each sign for an abs, where that leaves a plane, as in |x| + |y| > 1."""
+    uses, steps = dependencies(formula), formula.steps
+    is_polyhedral = len(uses[-1]) > 1 and all(step.name in _POLYHEDRAL for step in steps[:-1])
+    for n, step in reversed(list(enumerate(steps))):
         if step.name in ("min", "max") and len(uses[n]) > 1:
-            for k in step.arguments:
-                yield from _branches(with_step(formula, {n: formula.steps[k]}))
-            return
+            choices = [steps[k] for k in step.arguments]
+        elif step.name == "abs" and is_polyhedral:
+            choices = [steps[step.arguments[0]], Step("-", (0, *step.arguments))]  # step 0 is 0
+        else:
+            continue
+        for choice in choices:
+            yield from _branches(with_step(formula, {n: choice}))
+        return
     yield formula
 
 
 def _jumps(formula: Formula, bounds: np.ndarray) -> list[Surface] | None:
-    """None unless the formula depends on one coordinate, or on the length of several."""
+    """None unless the formula depends on the distance from one plane, line or point."""
     if not (axes := tuple(sorted(dependencies(formula)[-1]))):
         return []
     if any(step.name == "grid" for step in formula.steps):
         return None
-    if not all(is_round(_renamed(formula, pair)) for pair in itertools.pairwise(axes)):
+    sides = bounds[list(axes)]
+    if normal := _normal(formula, axes):
+        low, high = np.sort(np.c_[list(normal)] * sides).sum(axis=0)
+    elif all(is_round(_renamed(formula, pair)) for pair in itertools.pairwise(axes)):
+        low, high = 0, np.linalg.norm(np.abs(sides).max(axis=1))
+    else:
         return None
+    direction = dict(zip(axes, normal or (1, 0, 0), strict=False))
 
     def along(builder: FormulaBuilder, axis: int) -> int:
-        return builder.coordinate(0) if axis == axes[0] else builder.number(0)
+        return builder.apply("*", builder.coordinate(0), builder.number(direction[axis]))
 
-    low, high = bounds[axes[0]]
-    if axes[1:]:
-        low, high = 0, np.linalg.norm(np.abs(bounds[list(axes)]).max(axis=1))
     positions = _places(part(formula, formula.result, along), low, high)
-    return None if positions is None else [Surface(axes, position) for position in positions]
+    return None if positions is None else [Surface(axes, normal, x) for x in positions]
+
+
+def _normal(formula: Formula, axes: tuple[int, ...]) -> tuple[float, ...]:
+    """The one direction in which the formula varies, if it is a comparison of linear functions."""
+    if len(axes) == 1:
+        return (1.0,)
+    sides, degrees = formula.steps[-1].arguments, formula.degrees()
+    if max(degrees[k] for k in sides) > 1:
+        return ()
+    left, *right = formula.values(np.eye(4)[:3], sides)
+    slopes = (values := left - sum(right))[list(axes)] - values[3]
+    if not slopes.all():  # as in x + y < y
+        return ()
+    return tuple((slopes / np.copysign(np.linalg.norm(slopes), slopes[0])).tolist())
 
 
 def _renamed(formula: Formula, pair: tuple[int, int]) -> Formula:

@@ -108,14 +108,14 @@ def _steps(task: Task, bounds: np.ndarray) -> list[Surface]:
     return surfaces[:1] + [
         surface
         for before, surface in itertools.pairwise(surfaces)
-        if surface.axes != before.axes or surface.position > before.position + slack
+        if surface[:2] != before[:2] or surface.position > before.position + slack
     ]
 
 
 def _around_circles(task: Task, bounds: np.ndarray) -> np.ndarray:
     """Bounds with room to bend the cells, for the round steps that they cut."""
     widened = bounds.copy()
-    for axes, radius in (surface for surface in _steps(task, bounds) if surface.is_round):
+    for axes, _, radius in (surface for surface in _steps(task, bounds) if surface.is_round):
         for axis in axes:
             ends = (*widened[axis], *(_ROOM_TO_BEND * radius * np.array([-1, 1])))
             widened[axis] = 0 if axis in task.symmetry.planes else min(ends), max(ends)
@@ -129,10 +129,14 @@ def _layers(task: Task, box: Domain) -> dict[Surface, list[float]]:
         return {}
     symmetry, species = task.symmetry, task.functional.species
     bounds = symmetry.cut(box.bounds)
-    layers: dict[Surface, list[float]] = {s: [] for s in followable(_steps(task, bounds), bounds)}
+    layers: dict[Surface, list[float]] = {
+        s: [] for s in followable(_steps(task, bounds), bounds, not box.periodic)
+    }
 
     def is_affordable() -> bool:
         bricks = [len(ticks) - 1 for ticks in SteppedBox(box, layers).ticks(symmetry)]
+        for surface in (surface for surface in layers if surface.is_slanted):
+            bricks[surface.axes[0]] += 1 + len(layers[surface])
         return math.prod(task.settings.degree * n for n in bricks) < task.settings.max_dofs / 4
 
     if not (layers and is_affordable()):
