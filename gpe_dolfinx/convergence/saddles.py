@@ -30,6 +30,7 @@ class SaddlePolicy:
     # Following a branch.
     stride: float = 0.2  # the longest step, which leaves the state closer than any other
     contraction: float = 0.5  # steps that shrink so converge to the only solution nearby
+    steps_back: int = 3  # for the stiff modes, the soft ones, and the stiff ones again
     still: float = 1e-3  # a length that a change of mesh can cause
     singular: float = 5e-3  # if steps this short do not converge, the Hessian is singular
 
@@ -43,14 +44,12 @@ def blur(iterate: Iterate, mesh_error: float) -> float:
     return energy / float(iterate.norms.sum())
 
 
-def proposal(flow: NewtonFlow, mesh_error: float, reach: float, is_wary: bool = False) -> Step:
+def proposal(flow: NewtonFlow, mesh_error: float, reach: float) -> Step:
     """A mode is flat if a step along it changes E by less than the mesh's error. A turn of the
     state in a round trap is one, and following it would only fit the state to the mesh."""
     if flow.drift > SADDLES.stale:
         flow.factorise(blur(flow.iterate, mesh_error))
-    return flow.proposal(
-        reach, mesh_error / SADDLES.reach, 2 * mesh_error / SADDLES.reach**2, is_wary
-    )
+    return flow.proposal(reach, mesh_error / SADDLES.reach, 2 * mesh_error / SADDLES.reach**2)
 
 
 class Newton:
@@ -62,36 +61,37 @@ class Newton:
 
     Attributes:
         algebraic_error: By how much further steps could change E.
-        first_length: That of the first step.
+        first_length: That of the first step, with any for which its soft modes had to wait.
         gain: The last step's.
     """
 
     def __init__(self, flow: NewtonFlow, must_stop: Callable[[], bool], follows: bool) -> None:
         self.flow, self._must_stop, self._follows = flow, must_stop, follows
         self.algebraic_error = self.gain = flow.iterate.internal
-        self.first_length = math.inf
+        self.first_length: float | None = None
 
     def run(self, mesh_error: float, accuracy: float | None = None) -> bool:
         """Returns whether the state is as stationary as this mesh deserves, or as is asked."""
-        flow, last = self.flow, math.inf
+        flow, way = self.flow, 0.0
         reach = SADDLES.stride if self._follows else SADDLES.reach
         accuracy = accuracy or max(POLICY.algebraic_share * mesh_error, flow.iterate.round_off)
+        last = {True: math.inf, False: math.inf}  # the lengths with soft modes waiting, and without
         for _ in range(SADDLES.most_steps):
             if self._must_stop():
                 return False
-            step = proposal(flow, mesh_error, reach, not self._follows)
-            if flow.drift and step.length > SADDLES.contraction**2 * last:
+            step = proposal(flow, mesh_error, reach)
+            if flow.drift and step.length > SADDLES.contraction**2 * min(last.values()):
                 flow.close()
-                step = proposal(flow, mesh_error, reach, not self._follows)
+                step = proposal(flow, mesh_error, reach)
             self.gain, self.algebraic_error = step.gain, step.gain + step.hidden
-            self.first_length = step.length if len(flow.energies) == 1 else self.first_length
-            is_slow = step.length > max(SADDLES.contraction * last, SADDLES.still)
+            if self.first_length is None:
+                way += step.length
+                self.first_length = None if step.waits and not step.is_cut else way
+            is_slow = step.length > max(SADDLES.contraction * last[step.waits], SADDLES.still)
             if self._follows and (step.is_cut or is_slow):
                 return False
             flow.take(step)
             if step.gain <= accuracy:
                 return True
-            if step.waits:
-                flow.close()
-            last = step.length
+            last[step.waits] = step.length
         return False

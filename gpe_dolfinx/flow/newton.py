@@ -37,7 +37,7 @@ class NewtonFlow(AcceleratedFlow):
     """It has that flow's indicators, and whoever creates it must `close` it.
 
     Attributes:
-        drift: The length of the steps since the Hessian was factorised.
+        drift: The length of the steps since the Hessian was factorised; infinite if that is due.
     """
 
     drift = np.inf
@@ -55,18 +55,17 @@ class NewtonFlow(AcceleratedFlow):
         self._hessian_shift, self.drift = shift, 0.0
 
     def close(self) -> None:
-        if self.drift < np.inf:
-            self.drift = np.inf
+        if hasattr(self, "resolvent"):
             self.resolvent.close()
+            del self.resolvent
+        self.drift = np.inf
 
-    def proposal(
-        self, reach: float, flat_force: float, flat_curvature: float, is_wary: bool
-    ) -> Step:
+    def proposal(self, reach: float, flat_force: float, flat_curvature: float) -> Step:
         """A mode moves by at most `reach`. It is flat if E has less force and curvature along it
         than these, for a length that is the state's norm.
 
-        A soft mode's curvature can have the wrong sign while the stiff ones are off. If `is_wary`,
-        it waits for them as long as their step changes its curvature much.
+        A soft mode's curvature can have the wrong sign while the stiff ones are off. So it
+        waits for them as long as their step changes its curvature much.
         """
         energy, iterate, space = self.energy, self.iterate, self.energy.space
         size, residual = iterate.norms.sum() ** 0.5, iterate.residual
@@ -82,7 +81,7 @@ class NewtonFlow(AcceleratedFlow):
         gains = np.abs(forces * lengths) / 2
         moves = np.where(is_flat, 0, np.clip(lengths, -reach, reach))
         is_soft = np.abs(curvatures) < iterate.internal
-        if (waits := is_soft & ~is_flat & is_wary).any():
+        if (waits := is_soft & ~is_flat).any():
             stiff = size * np.tensordot(np.where(is_soft, 0, moves), modes.functions, 1)
             ahead = self._curvatures(iterate.u + stiff, size * modes.functions[waits])
             waits[waits.copy()] = np.abs(ahead - curvatures[waits]) > np.abs(curvatures[waits]) / 2
@@ -117,7 +116,7 @@ class NewtonFlow(AcceleratedFlow):
     def take(self, step: Step) -> None:
         self.iterate = self.energy.at(self.iterate.u + step.change)
         self.energies.append(self.iterate.energy)
-        self.drift += step.length
+        self.drift += np.inf if step.waits else step.length
 
 
 def times_i(u: np.ndarray) -> np.ndarray:

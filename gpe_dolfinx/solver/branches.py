@@ -121,20 +121,24 @@ def _follow(path: Path, guess: Guess, bounds: np.ndarray) -> tuple[Level, float]
     level, _ = settled(task, Stationary(guess), resolving_start(task, guess, bounds))
     comm = task.problem.comm
     step = way = abs(path.end - path.start)
+    failed: list[float] = []  # the lengths of the steps that were tried since the last one
     while value != path.end and level.verdict not in LOST and not task.clock.stop_reason(comm):
         step = min(step, left := abs(path.end - value))
         ahead = path.end if step == left else value + step * float(np.sign(path.end - value))
         next_task, goal = rough(path.task_at(ahead)), Stationary(follows=True)
         found, _ = settled(next_task, goal, _start_from(task, level, next_task))
+        length = goal.first_length or 0.0
         if found.checks["stationary"] and found.verdict not in LOST and _leads_back(found, level):
             log_on_root(comm, f"following the branch: {path.name} = {ahead:.6g}")
             value, task, level = ahead, next_task, found
-            step *= SADDLES.stride / max(1.5 * goal.first_length, SADDLES.stride / 2)
+            step *= min(SADDLES.stride / (1.5 * length or SADDLES.still), 1 if failed else 2)
+            failed = []
             continue
+        failed.append(length)
         shortest = _SHORTEST * max(abs(value - path.start), _SHORTEST * way)
-        if goal.first_length < SADDLES.singular or step < shortest:
+        if sum(short < SADDLES.singular for short in failed) > 1 or step < shortest:
             break
-        step /= 2 if goal.first_length < SADDLES.stride else 4
+        step /= 2 if length < SADDLES.stride else 4
     return level, value
 
 
@@ -148,15 +152,23 @@ def _start_from(task: Task, level: Level, next_task: Task) -> Start:
 
 
 def _leads_back(found: Level, before: Level) -> bool:
-    """Whether Newton's step for the last problem returns to its state. It does not after a jump to
+    """Whether Newton's steps for the last problem return to its state. They do not after a jump to
     another branch, or where the branch has merged with one."""
     energy, space = before.energy, before.space
     function = as_function(found.space, found.iterate.u, energy.functional.species)
     error = max(before.estimate.total, POLICY.negligible * before.target)
+
+    def square(u: np.ndarray) -> float:
+        return space.dot(energy.apply(v := u - before.iterate.u).mass, v)
+
     with newton_flow(energy, balanced(energy, nodal(energy, function))) as flow:
-        moved = flow.iterate.u - before.iterate.u
-        flow.take(step := proposal(flow, error, 2 * SADDLES.stride))
-        missed = flow.iterate.u - before.iterate.u
-    way, miss = (space.dot(energy.apply(v).mass, v) for v in (moved, missed))
-    miss -= np.sum(products(space, step.flat.masses, missed[None]) ** 2)
-    return miss <= max(SADDLES.contraction**2 * way, SADDLES.still**2 * before.iterate.norms.sum())
+        still = SADDLES.still**2 * before.iterate.norms.sum()
+        allowed = max(SADDLES.contraction**2 * square(flow.iterate.u), still)
+        for _ in range(SADDLES.steps_back):
+            flow.take(step := proposal(flow, error, SADDLES.stride))
+            along_flat = products(
+                space, step.flat.masses, (flow.iterate.u - before.iterate.u)[None]
+            )
+            if square(flow.iterate.u) - np.sum(along_flat**2) <= allowed:
+                return True
+    return False

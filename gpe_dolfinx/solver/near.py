@@ -38,7 +38,7 @@ class Near(OnBranch):
         parts = task.settings.near or []
         if (GIVEN in parts) != (initial is not None):
             raise parallel.shared(InputError("give the guess as near, and no other as initial"))
-        guess = as_guess(task, initial) if GIVEN in parts else _stated(task, parts)
+        guess = _given(task, initial) if GIVEN in parts else _stated(task, parts)
         arrival, species = resolving_start(task, guess).arrival(task), task.functional.species
         space = arrival.space
         energy = energy_on(task, space, arrival.u, expected_error(task, []))
@@ -109,6 +109,11 @@ class _FromGuess(Stationary):
             advice = "see that it is the one you meant"
             level.warnings.append(f"the state has {share:.0%} in common with the guess; {advice}")
         return level, entry
+
+
+def _given(task: Task, initial: Any) -> Guess:
+    guess = as_guess(task, initial)
+    return lambda space: np.array(guess(space))  # which may be written to
 
 
 def _stated(task: Task, parts: list[str]) -> Guess:

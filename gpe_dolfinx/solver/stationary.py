@@ -43,7 +43,7 @@ class Stationary(Goal):
 
     guess: Guess | None = None
     follows: bool = False
-    first_length: float = np.inf
+    first_length: float | None = None
     lost: str | None = None
 
     def solve(self, task: Task, arrival: Arrival) -> tuple[Level, LevelEntry]:
@@ -65,10 +65,12 @@ class Stationary(Goal):
                 is_late = task.clock.stop_reason(space.comm)
                 return bool(self.lost or is_late or self.has_left(energy, guess, flow.iterate))
 
-            newton = Newton(flow, must_stop, self.follows and not history)
+            is_first = self.first_length is None
+            newton = Newton(flow, must_stop, self.follows and is_first)
             before = history[-1].error_estimate if history else np.inf
             level = _judged(task, newton, min(before, SADDLES.resolved * first.internal))
-            self.first_length = min(self.first_length, np.inf if history else newton.first_length)
+            if is_first:
+                self.first_length = np.inf if newton.first_length is None else newton.first_length
             if level.verdict and history:  # it may have crept away, a little on each mesh
                 guess = balanced(energy, nodal(energy, self.guess))
             if self.has_strayed(energy, guess, flow.iterate):
