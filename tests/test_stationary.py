@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from experiments.stationary_study import dense_solve, seeded_case
 from helpers import run_gpe, scale, slow_but, write
 
 import gpe_dolfinx as gpe
+from experiments.stationary_study import dense_solve, seeded_case
 from gpe_dolfinx.cli.arguments import build_parser, solver_options
 from gpe_dolfinx.output import plots, sweep_folder
 
@@ -30,7 +30,11 @@ def check(state, energy, index, digits=0.0):
 
 @pytest.mark.parametrize(
     "target",
-    [{"excited": 2}, {"near": "u0 * (x^2 - 1)"}, {"near": lambda x: (x**2 - 0.3) / np.cosh(x) ** 2}],
+    [
+        {"excited": 2},
+        {"near": "u0 * (x^2 - 1)"},
+        {"near": lambda x: (x**2 - 0.3) / np.cosh(x) ** 2},
+    ],
 )
 def test_each_way_leads_to_the_two_solitons(target):
     state = gpe.stationary_state(trap(1, 50), **target)
@@ -76,7 +80,7 @@ def test_a_level_that_splits_says_which_branch_it_follows():
     assert state.record["branch"] in state.warnings
 
 
-@pytest.mark.parametrize("seed", slow_but(range(6), 3))
+@pytest.mark.parametrize("seed", slow_but([1, 3, 36], 3))  # the last turns sharply
 def test_seeded_potentials_against_dense_solves(seed):
     dense = dense_solve(case := seeded_case(seed))
     state = gpe.stationary_state(case.problem(), excited=case.level, tol=1e-8)

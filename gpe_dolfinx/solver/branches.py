@@ -122,23 +122,30 @@ def _follow(path: Path, guess: Guess, bounds: np.ndarray) -> tuple[Level, float]
     comm = task.problem.comm
     step = way = abs(path.end - path.start)
     failed: list[float] = []  # the lengths of the steps that were tried since the last one
+    usual = 0.0  # the step before the index was seen to change
     while value != path.end and level.verdict not in LOST and not task.clock.stop_reason(comm):
         step = min(step, left := abs(path.end - value))
         ahead = path.end if step == left else value + step * float(np.sign(path.end - value))
         next_task, goal = rough(path.task_at(ahead)), Stationary(follows=True)
         found, _ = settled(next_task, goal, _start_from(task, level, next_task))
         length = goal.first_length or 0.0
-        if found.checks["stationary"] and found.verdict not in LOST and _leads_back(found, level):
+        shortest = _SHORTEST * max(abs(value - path.start), _SHORTEST * way)
+        is_found = found.checks["stationary"] and found.verdict not in LOST
+        crosses = is_found and found.facts["index"] != level.facts.get("index")
+        if crosses and length > SADDLES.singular and step > shortest:
+            # Either another branch crosses, or one comes close and ours turns sharply away.
+            usual, step = max(usual, step), step / 2
+            failed.append(length)
+        elif is_found and _leads_back(found, level):
             log_on_root(comm, f"following the branch: {path.name} = {ahead:.6g}")
             value, task, level = ahead, next_task, found
             step *= min(SADDLES.stride / (1.5 * length or SADDLES.still), 1 if failed else 2)
-            failed = []
-            continue
-        failed.append(length)
-        shortest = _SHORTEST * max(abs(value - path.start), _SHORTEST * way)
-        if sum(short < SADDLES.singular for short in failed) > 1 or step < shortest:
-            break
-        step /= 2 if length < SADDLES.stride else 4
+            step, usual, failed = (max(step, usual), 0.0, []) if crosses else (step, usual, [])
+        else:
+            failed.append(length)
+            if sum(short < SADDLES.singular for short in failed) > 1 or step < shortest:
+                break
+            step /= 2 if length < SADDLES.stride else 4
     return level, value
 
 

@@ -26,6 +26,7 @@ from .task import Task
 from .waves import rough
 
 _THIN = 1e-2  # an amplitude at which the interaction's first term leads
+_STARTS = 4  # for each level of a cluster, in the search for its lowest combination
 
 
 class Excited(OnBranch):
@@ -109,7 +110,7 @@ class Excited(OnBranch):
 
         free = whole = np.eye(len(basis.functions))
         for _ in range(numbers[0], self._number + 1):
-            starts = np.random.default_rng(0).normal(size=(len(free) + 1, free.shape[1]))
+            starts = np.random.default_rng(0).normal(size=(_STARTS * free.shape[1], free.shape[1]))
             ends = (optimize.minimize(cost, c, (free,), jac=True) for c in starts)
             best = free @ min(ends, key=lambda end: end.fun).x
             taken = products(space, basis.masses, np.array(turned(basis.combined(best).functions)))
@@ -151,7 +152,7 @@ class Lowest(Minimum):
 
 
 def _degenerate(numbers: list[int]) -> str:
-    return f"the levels {numbers[0]} to {numbers[-1]} are degenerate, to this accuracy"
+    return f"to this accuracy the levels {numbers[0]} to {numbers[-1]} are degenerate"
 
 
 def _interaction(thin: Energy, full: Energy, u: np.ndarray) -> tuple[float, np.ndarray]:
