@@ -5,6 +5,7 @@ normal component on the free faces. What falls is the gap between E(u) and the b
 and small at every point, so a rough rule will do for it.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -19,14 +20,14 @@ from ..geometry.boundary import Face
 from ..geometry.reference import lagrange
 from ..quadrature.tensor import blocks
 from ..runtime import parallel
-from ..runtime.errors import SolverError
 from .condensed import Condensed
 from .integrand import INSET, Integrand
 from .parts import Parts, Rule, basis
 
-_CUT = 0.2  # of the barrier, in each step
+_CUT = 0.1  # of the barrier, in each step
 _KEPT = 0.05  # of n and z at least, in each step
 _MOST_STEPS = 40
+_NODES = {1: 4, 2: 3, 3: 2}  # times t's degree; with fewer, W has spikes between the points
 _NODES_SHARE = 0.1  # of the weights, for the points that keep W from rising near a cell's faces
 _STIFFENING = 1e-13  # of the Hessian's diagonal: in tiny cells, round-off hides fields without div
 
@@ -61,13 +62,18 @@ class Barrier:
         t, delta = space.update_ghosts(t) * self._free, max(first, last) / self._volume
         n = self._transform.density(self._linearised(t)[0], delta)
         point, least, mismatch = Point(t, n, delta / n), math.inf, 0.0
-        with suppress(SolverError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        system = Condensed(space, self._free)
+        with (
+            parallel.closing(space.comm, system.close),
+            suppress(np.linalg.LinAlgError),
+            np.errstate(all="ignore"),
+        ):
             for _ in range(_MOST_STEPS):
                 if must_stop():
                     break
                 cost = self._integral(point.n * point.z)
-                aim = max(_CUT * cost, min(cost, _CUT * mismatch / 2), last / 2)  # wait for n
-                point, decrement = self._advance(point, aim / self._volume)
+                aim = max(_CUT * cost, min(cost, _CUT * mismatch), last / 2)  # wait for n
+                point, decrement = self._advance(system, point, aim / self._volume)
                 mismatch = self._mismatch(point)
                 if (left := mismatch + _CUT * abs(decrement)) < least:
                     t, least = point.t, left
@@ -75,7 +81,7 @@ class Barrier:
                     break
         return space.cell_values(t)
 
-    def _advance(self, point: Point, delta: float) -> tuple[Point, float]:
+    def _advance(self, system: Condensed, point: Point, delta: float) -> tuple[Point, float]:
         """A whole step towards n·z = δ, cut short only at the points where n or z would lose its
         sign: a line search takes thrice as many. Also gives Newton's decrement."""
         space, (t, n, z), (W, slopes) = self.space, point, self._linearised(point.t)
@@ -83,9 +89,7 @@ class Barrier:
         response = 1 / (beta + z / n)
         next_n = n + response * (W - mean_field + delta / n)
         load = -self._tested(slopes * (self._weights * next_n)) - self._load
-        system = Condensed(space, self._free, self._hessians(slopes, n, response))
-        with parallel.closing(space.comm, system.close):
-            step = system.solve(load.transpose(1, 2, 0))
+        step = system.solve(self._hessians(slopes, n, response), load.transpose(1, 2, 0))
         next_n += response * _dot(slopes, self._jets(step))
         next_z = z + (delta - z * next_n) / n
         return (
@@ -135,7 +139,7 @@ class Barrier:
         self._transform = integrand.transform(x, fields)
 
     def _jets(self, t: np.ndarray) -> np.ndarray:
-        return t.T[:, None, self.space.dofs] @ self._basis
+        return np.ascontiguousarray(t.T[:, None, self.space.dofs]) @ self._basis
 
     def _tested(self, factors: np.ndarray) -> np.ndarray:
         """The transpose of `_jets`, cell by cell."""
@@ -157,9 +161,11 @@ class Barrier:
         rows = factors.reshape(len(factors), -1, dim + 1) @ self._basis.transpose(2, 0, 1)
         rows = rows.reshape(-1, count, dim * size).transpose(1, 0, 2)
         H = (rows.transpose(0, 2, 1) @ rows).reshape(count, dim, size, dim, size)
-        masses = (self._bends[:, :, block] * (weights * n)).reshape(dim * dim * count, -1)
-        masses = masses @ _products(dim, size, self._rule)
-        H += masses.reshape(dim, dim, count, size, size).transpose(2, 0, 3, 1, 4)
+        for a, b in itertools.combinations_with_replacement(range(dim), 2):
+            if (bends := self._bends[a, b, block]).any():  # off the diagonal, only at round walls
+                masses = (bends * weights * n) @ _products(dim, size, self._rule)
+                H[:, a, :, b] += masses.reshape(count, size, size)
+                H[:, b, :, a] = H[:, a, :, b].transpose(0, 2, 1)
         H = H.transpose(0, 2, 1, 4, 3).reshape(count, dim * size, dim * size)
         H[:, range(dim * size), range(dim * size)] *= 1 + _STIFFENING
         return H
@@ -185,7 +191,7 @@ def _free_components(space: Space, is_in_free_space: bool) -> np.ndarray:
 @cache
 def _rule(dim: int, degree: int) -> Rule:
     places, weights = rule(dim, 2 * degree + 2)
-    nodes = lagrange(dim, 2 * degree).nodes
+    nodes = lagrange(dim, _NODES[dim] * degree).nodes
     nodes = nodes + INSET * (1 / (dim + 1) - nodes)
     even = np.full(len(nodes), _NODES_SHARE * weights.sum() / len(nodes))
     return Rule(np.vstack([places, nodes]), np.append((1 - _NODES_SHARE) * weights, even))

@@ -1,64 +1,77 @@
-"""A symmetric system for a vector field, whose nodes inside cells are eliminated cell by cell."""
+"""A definite system for a vector field, whose nodes inside cells are eliminated cell by cell."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..fem.factors import Factors
 from ..fem.space import Space
 from ..runtime import parallel
 
 
 class Condensed:
-    """Its methods are collective, and whoever creates it must `close` it.
+    """Its methods are collective, and whoever creates it must `close` it. All its matrices share
+    one pattern and MUMPS's analysis of that, which cost as much as the factors do.
 
     Args:
         free: Flags of shape (node, axis) on the unknowns.
-        matrices: Runs of cells, each with its matrices, whose rows are in the order (node, axis).
     """
 
-    def __init__(
-        self, space: Space, free: np.ndarray, matrices: Iterable[tuple[slice, np.ndarray]]
-    ) -> None:
-        self._space, count, dim = space, space.cell_count, space.dim
-        self._outer, self._inner = np.hsplit(
-            space.dofs, [space.element.size - space.element.interior]
-        )
-        k, m = dim * self._outer.shape[1], dim * self._inner.shape[1]
-        i, j = np.triu_indices(k)  # MUMPS reads only the upper triangle
-        values = np.empty((count, len(i)))
-        self._inside, self._extension = np.empty((count, m, m)), np.empty((count, m, k))
+    def __init__(self, space: Space, free: np.ndarray) -> None:
+        self._space, (count, size), dim = space, space.dofs.shape, space.dim
+        self._outer, self._inner = np.hsplit(space.dofs, [size - space.element.interior])
+        k, self._rows = dim * self._outer.shape[1], free.copy()
+        self._rows[self._inner] = self._rows[space.owned :] = False
+        numbers, owned = space.zeros(), int(self._rows.sum())
+        numbers[self._rows] = 1 + parallel.offset(space.comm, owned) + np.arange(owned)
+        # PETSc skips the rows that are −1, and MUMPS reads only the upper triangle.
+        rows = space.update_ghosts(numbers)[self._outer].reshape(count, k).astype(PETSc.IntType) - 1
+        first, second = (rows.take(index, axis=1).ravel() for index in np.triu_indices(k))
+        self._matrix, self._pc = PETSc.Mat().create(space.comm), PETSc.PC().create(space.comm)
+        self._matrix.setSizes(((owned, PETSc.DECIDE),) * 2)
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(np.minimum(first, second), np.maximum(first, second))
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._pc.setType("cholesky")
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setOperators(self._matrix)
+
+    def solve(self, matrices: Iterable[tuple[slice, np.ndarray]], loads: np.ndarray) -> np.ndarray:
+        """The solution, which is not finite if MUMPS has failed.
+
+        Args:
+            matrices: Runs of cells with their matrices, whose rows are in the order (node, axis).
+            loads: Of shape (cell, node, axis).
+        """
+        space, count = self._space, len(loads)
+        k, m = space.dim * self._outer.shape[1], space.dim * self._inner.shape[1]
+        i, j = np.triu_indices(k)
+        values, loads = np.empty((count, len(i))), loads.reshape(count, k + m, 1).copy()
+        solved = np.empty((count, m, k + 1))
         with parallel.together(space.comm):
             for cells, H in matrices:
-                self._inside[cells] = H[:, k:, k:]
-                self._extension[cells] = -np.linalg.solve(H[:, k:, k:], H[:, k:, :k])
-                values[cells] = (H[:, :k, :k] + H[:, :k, k:] @ self._extension[cells])[:, i, j]
-        rows = dim * space.global_dofs()[:, : k // dim, None] + np.arange(dim)
-        rows = rows.reshape(count, k).astype(PETSc.IntType)
-        first, second, free = rows.take(i, axis=1), rows.take(j, axis=1), free.copy()
-        free[self._inner] = False
-        matrix = PETSc.Mat().create(space.comm)
-        with parallel.closing(space.comm, matrix.destroy):
-            matrix.setSizes(((dim * space.owned, PETSc.DECIDE),) * 2)
-            matrix.setType("aij")
-            matrix.setPreallocationCOO(
-                np.minimum(first, second).ravel(), np.maximum(first, second).ravel()
-            )
-            matrix.setValuesCOO(values.ravel())
-            self._factors = Factors(space.comm, matrix, free[: space.owned])
-
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        """For the cells' loads, of shape (cell, node, axis)."""
-        space, (count, m, k) = self._space, self._extension.shape
-        outer, inner = np.hsplit(loads.reshape(count, k + m, 1), [k])
-        outer = outer + self._extension.transpose(0, 2, 1) @ inner
-        t = space.sum_at(self._outer, outer.reshape(*self._outer.shape, space.dim))
-        t[: space.owned] = self._factors.solve(t[None, : space.owned])[0]
+                right = np.concatenate([H[:, k:, :k], loads[cells, k:]], axis=2)
+                solved[cells] = np.linalg.solve(H[:, k:, k:], right)
+                change = H[:, :k, k:] @ solved[cells]
+                values[cells] = (
+                    (H[:, :k, :k] - change[:, :, :k]).reshape(-1, k * k).take(k * i + j, 1)
+                )
+                loads[cells, :k] -= change[:, :, k:]
+        self._matrix.setValuesCOO(values.ravel())
+        del values
+        solution, load = self._matrix.createVecs()
+        shares = loads[:, :k].reshape(*self._outer.shape, space.dim)
+        load.array[:], t = space.sum_at(self._outer, shares)[self._rows], space.zeros()
+        self._pc.apply(load, solution)
+        t[self._rows] = solution.array_r
+        solution.destroy()
+        load.destroy()
         on_faces = space.update_ghosts(t)[self._outer].reshape(count, k, 1)
-        inner = np.linalg.solve(self._inside, inner) + self._extension @ on_faces
-        t[self._inner] = inner.reshape(*self._inner.shape, space.dim)
+        inside = solved[:, :, k:] - solved[:, :, :k] @ on_faces
+        t[self._inner] = inside.reshape(*self._inner.shape, space.dim)
         return t
 
     def close(self) -> None:
-        self._factors.close()
+        self._pc.destroy()
+        self._matrix.destroy()

@@ -21,7 +21,7 @@ def floor_outside(energy: Energy, box: np.ndarray, mu: float) -> float:
     gives f*(W) = 0."""
     functional = energy.functional
     whole, slabs = functional.symmetry.cut(functional.bounds), []
-    for axis, side in zip(*np.nonzero(box != whole), strict=True):
+    for axis, side in zip(*np.nonzero(whole), strict=True):  # all but the planes of symmetry
         slabs.append(whole.copy())
         slabs[-1][axis, 1 - side] = box[axis, side]
     formulas = [field.exact.formula for field in energy.fields]

@@ -9,8 +9,6 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.special import roots_jacobi
 
 from ..fem.kernels.tables import rule
 from ..quadrature.rules import collapse, legendre_at
@@ -67,12 +65,15 @@ def _integrals(integrand: Integrand, parts: Parts) -> np.ndarray:
             values = (dual * sample.measure) @ rules.weights.T
             gap = ((dual + rest) * sample.measure)[:, inner] @ rules.weights[0, inner]
             found.append([values[:, 0], _SAFETY * np.ptp(values, axis=1), np.abs(gap)])
-    return np.nan_to_num(np.hstack([np.empty((3, 0)), *found]), nan=np.inf, posinf=np.inf)
+    integrals = np.hstack([np.empty((3, 0)), *found])
+    return np.where(np.isfinite(integrals), integrals, np.inf)
 
 
 @cache
 def _rules(dim: int, degree: int) -> Rule:
     """The first is the best. f*(W) is close to βu⁴/2, which it integrates exactly."""
+    from scipy.linalg import block_diag
+
     count = 2 * degree + (1 if dim < 3 else 0)
     lines = [_lobatto(count, dim - 1 - axis) for axis in range(dim)]
     grid = np.meshgrid(*(nodes for nodes, _ in lines), indexing="ij")
@@ -91,6 +92,8 @@ def _rules(dim: int, degree: int) -> Rule:
 
 def _lobatto(count: int, power: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes on [0, 1] that include its ends, and weights for the measure (1 − t)^power."""
+    from scipy.special import roots_jacobi
+
     nodes = np.array([0, *(roots_jacobi(count - 2, power + 1, 1)[0] + 1) / 2, 1])
     points, weights = roots_jacobi(count, power, 0)
     moments = weights @ legendre_at((points + 1) / 2, count - 1)

@@ -25,7 +25,7 @@ from .settings import resolve_settings
 from .starts import fresh_starts
 from .task import Task
 
-_BARRIER_SHARE = 0.03  # of the error that a mesh is expected to leave
+_BARRIER_SHARE = 0.1  # of the error that a mesh is expected to leave, or that the last one left
 _TRIAL_GROWTH = 3  # of the unknowns, over which the interval's rate is measured
 
 
@@ -38,14 +38,14 @@ class Certified(Minimum):
         self._lower, self._gap = -math.inf, math.inf
         self._is_first, self._is_loose = True, False
         self._since_converged: History = []
-        options = {"max_dofs": task.settings.max_dofs, "tol": POLICY.minor * task.settings.tol}
+        options = {"tol": POLICY.minor * task.settings.tol}
         self._usual = resolve_settings(task.problem, options, task.symmetry)[0]
 
     def solve(self, task: Task, arrival: Arrival) -> tuple[Level, LevelEntry]:
         # The many cells of a low degree would make the bound dear, so a run of its own finds it.
         borrows = task.settings.degree < self._usual.degree or not task.method.fits_meshes
         if self._is_first and borrows:
-            self._borrow(replace(task, settings=self._usual))
+            self._borrow(task)
         plain = [replace(e, error_estimate=sum(e.error_parts.values())) for e in arrival.history]
         level, entry = super().solve(task, replace(arrival, history=plain))
         gaps, comm = level.estimate.indicators, level.space.comm
@@ -69,7 +69,10 @@ class Certified(Minimum):
         return level, entry
 
     def _borrow(self, task: Task) -> None:
-        goal = Certified(task)
+        """With the usual degree, whose unknowns go so much further that far fewer will do."""
+        share = min(task.settings.degree / self._usual.degree, 1) ** len(task.symmetry.axes)
+        max_dofs = math.ceil(share * task.settings.max_dofs)
+        goal = Certified(task := replace(task, settings=replace(self._usual, max_dofs=max_dofs)))
         reason = adaptive_flow(task, goal, fresh_starts(task, None)[0], lambda *_: None)[2]
         self._lower, self._is_loose = goal._lower, reason == "stagnation"
 
@@ -87,7 +90,7 @@ class Certified(Minimum):
         expected = min(max(level.estimate.discretisation, level.target / 3), iterate.internal)
         start, before = np.zeros((*space.dofs.shape, space.dim)), iterate.internal
         if arrival.carried is not None:
-            start, before = arrival.carried, min(self._gap, before)
+            start, before = arrival.carried, min(_BARRIER_SHARE * self._gap, before)
         level.carried = Barrier(integrand).minimise(
             start, before, _BARRIER_SHARE * expected, partial(task.clock.stop_reason, space.comm)
         )
@@ -133,7 +136,7 @@ def _margin(task: Task, level: Level) -> float:
 
 
 def _looseness(task: Task, width: float, plain: Estimate) -> str:
-    cause = "steps that cut through cells, or a very weak repulsion, can do that"
+    cause = "a step may cut through cells, the repulsion be very weak, or V be below μ far out"
     if not has_all_poles(task.problem.domain):
         cause = "it is loose where the gas touches the wall of a polygon or of your own mesh"
     return (
