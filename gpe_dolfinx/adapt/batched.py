@@ -6,6 +6,8 @@ import numpy as np
 
 from ..fem.energy import QUICK_DEGREE, Energy, Iterate, exactness, kernels, path_rule
 from ..fem.kernels.bridge import Struct
+from ..fem.space import Space
+from ..geometry.reference import lagrange
 from ..runtime import parallel
 from ..runtime.clock import overdue
 from .cell_data import CellData, own_cells_and_halo
@@ -55,20 +57,44 @@ def source_errors(
     return _run(energy, (None, eigenvalues, None, None), *cells, quick)[1]
 
 
+def _lower_the_fields(space: Space, *parts: CellData) -> int:
+    """Give the fields as quadratics if they are, as in most traps; in 3D that saves a quarter
+    of the work. Returns their degree."""
+    high, low = lagrange(space.dim, 2 * space.degree), lagrange(space.dim, 2)
+    if space.dim < 3:
+        return high.degree
+    lowered = [part.fields @ high.at(low.nodes).T for part in parts]
+    fields = parts[0].fields
+    misfit = np.abs(lowered[0] @ low.at(high.nodes).T - fields).max(initial=0)
+    if parallel.anywhere(space.comm, misfit > 1e-13 * np.abs(fields).max(initial=0)):
+        return high.degree
+    for part, values in zip(parts, lowered, strict=True):
+        part.fields = values
+    return low.degree
+
+
 def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: bool) -> np.ndarray:
     space, functional = energy.space, energy.functional
+    field_degree = _lower_the_fields(space, own, halo) if quick else 2 * space.degree
     parts = (
         [*(getattr(part, name) for name in _CELL_DATA), len(part.shift)] for part in (own, halo)
     )
     data, rough = Struct(*itertools.chain(*parts)), np.append(own.rough, halo.rough) | (not quick)
     full, short = (exactness(space.degree, is_short) for is_short in (False, True))
     rules = [short] * quick + [full] * parallel.anywhere(space.comm, rough)
-    libraries = {rule: kernels(space, functional, "patches.c", rule) for rule in rules}
+    libraries = {
+        rule: kernels(space, functional, "patches.c", rule, field_degree) for rule in rules
+    }
 
     def steps(group: PatchGroup, rows: np.ndarray | slice, rule: int) -> np.ndarray:
         cells, orders = group.cells[rows], group.orders[rows]
         shape = patch_shape(
-            group.members, group.open_facets, space.degree, rule, space.mesh.bend_degree
+            group.members,
+            group.open_facets,
+            space.degree,
+            rule,
+            space.mesh.bend_degree,
+            field_degree,
         )
         iterate = Struct(energy.model(rule), *whole, path_rule(functional))
         results = np.full((len(cells), 2), np.nan)

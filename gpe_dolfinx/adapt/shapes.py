@@ -40,7 +40,7 @@ def subdivide(cell: Sequence[int], centre: Sequence[int]) -> list[Ends]:
 
 @cache
 def _piece_tables(
-    dim: int, degree: int, exactness: int, map_degree: int
+    dim: int, degree: int, exactness: int, map_degree: int, field_degree: int
 ) -> tuple[list[Ends], list[np.ndarray]]:
     """The kinds of piece, and the fields of `Shape` that depend on no more than these."""
     cell, element = range(dim + 1), lagrange(dim, degree)
@@ -49,9 +49,11 @@ def _piece_tables(
     corners = [midpoints(np.array(ends)) for ends in kinds]
     return kinds, [
         vertex_orders(dim),
-        *(lagrange(dim, p).node_orders for p in (degree, 2 * degree, map_degree or 1)),
+        *(lagrange(dim, p).node_orders for p in (degree, field_degree, map_degree or 1)),
         np.array([element.at(element.nodes @ piece) for piece in corners]),
-        np.array([sampling(dim, degree, exactness, map_degree, piece) for piece in corners]),
+        np.array(
+            [sampling(dim, degree, exactness, map_degree, piece, field_degree) for piece in corners]
+        ),
     ]
 
 
@@ -62,13 +64,14 @@ def patch_shape(
     degree: int,
     exactness: int,
     map_degree: int,
+    field_degree: int,
 ) -> Struct:
     """`Shape` in patches.c. The centre is the first cell, or its first edge in 3D. Every member
     lists the vertices that it shares with the centre first."""
     dim = len(members[0]) - 1
     centre = members[0][:2] if dim == 3 else members[0]
     element = lagrange(dim, degree)
-    kinds, shared_tables = _piece_tables(dim, degree, exactness, map_degree)
+    kinds, shared_tables = _piece_tables(dim, degree, exactness, map_degree, field_degree)
     opened = [set(members[m]) - {members[m][opposite]} for m, opposite in open_facets]
     pieces = [(m, ends) for m, cell in enumerate(members) for ends in subdivide(cell, centre)]
     # A corner is named by the labels that it lies between, which neighbours agree on.

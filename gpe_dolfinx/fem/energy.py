@@ -101,7 +101,9 @@ def exactness(degree: int, quick: bool) -> int:
     return 2 * degree + 2 if quick else 4 * degree
 
 
-def kernels(space: Space, functional: Functional, file: str, exactness: int) -> Library:
+def kernels(
+    space: Space, functional: Functional, file: str, exactness: int, field_degree: int = 0
+) -> Library:
     """One of the C files, with a quadrature rule of this degree. Collective."""
     dim, degree, element = space.dim, space.degree, space.element
     return library(
@@ -117,7 +119,7 @@ def kernels(space: Space, functional: Functional, file: str, exactness: int) -> 
         NT=len(path_rule(functional)[0]),
         NU=element.size,
         NI=element.interior,
-        NW=math.comb(2 * degree + dim, dim),
+        NW=math.comb((field_degree or 2 * degree) + dim, dim),
         NG=math.comb(degree - 1 + dim, dim),
         NQ=len(rule(dim, exactness)[1]),
         NX=space.mesh.maps.shape[1] if space.mesh.bend_degree else 0,

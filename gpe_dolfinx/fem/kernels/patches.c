@@ -148,7 +148,8 @@ static void assemble(const Shape *shape, const Piece *piece, const Member *m, co
   respond(model, s, w->field, w->u, data->direction ? z : NULL, response, parts, metric);
   FOR(j, NS) {
     FOR(q, NQ) metric[j][q] += 2 * m->shift[j] * s->weight[q];
-    operator_matrix(model, s, j, metric[j], piece->count, piece->nodes, w->A[j]);
+    (!it->metric_norm && is_even(model, s, j, metric[j]) ? even_matrix : operator_matrix)(
+        model, s, j, metric[j], piece->count, piece->nodes, w->A[j]);
   }
   FOR(c, NC) {
     const int j = c / NR;

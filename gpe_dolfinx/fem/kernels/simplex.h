@@ -45,6 +45,7 @@ typedef struct {
   const double (*gradient)[NG][NU]; /* [DIM]: derivatives in an orthonormal basis, */
   const double (*modes)[NG];        /* [NQ]: which has these values */
   const double (*stiffness)[NU][DIM * (DIM + 1) / 2];
+  const double (*mass)[NU];
 } Tables;
 
 /* From a cell's nodal data to the points of the cell itself, or of a piece of it. */
@@ -251,6 +252,36 @@ INLINE void respond(const Model *model, const Simplex *s, const lanes field[NF][
   if (!POINTWISE(s)) FOR(c, NC) {
     diffuse(model, s, c / NR, (v ? v : u) + c, response + c);
     parts[0] += pair_gradients(s, response + c, u + c) / 2;
+  }
+}
+
+/* Whether the weighted w is so even, beside the diffusion, that its mean stands for it in a matrix
+ * that only measures a residual. */
+INLINE int is_even(const Model *model, const Simplex *s, int species, const lanes *w) {
+  if (WEIGHTED || TENSOR || BENT(s)) return 0;
+  lanes low = ZERO + INFINITY, high = -low, stiffness = ZERO;
+  FOR(q, NQ) {
+    const lanes value = w[q] * (1 / model->tables->weights[q]);
+    low = choose(value < low, value, low), high = choose(value > high, value, high);
+  }
+  FOR(k, DIM) stiffness += dot(DIM, s->inverse[k], s->inverse[k]);
+  FOR(l, LANES) if (!(high[l] - low[l] < 2 * model->diffusion[species] * s->mode_weight[l] * stiffness[l])) return 0;
+  return 1;
+}
+
+/* `operator_matrix` with that mean, from tables alone. */
+static void even_matrix(const Model *model, const Simplex *s, int species, const lanes *w,
+                        const int n, const int32_t *chosen, lanes A[NU][NU]) {
+  const Tables *t = model->tables;
+  lanes mean = ZERO, metric[DIM][DIM];
+  FOR(q, NQ) mean += w[q];
+  FOR(k, DIM) mean *= k + 1; /* over the reference cell's volume */
+  FOR(k, DIM) FOR(l, k + 1)
+    metric[k][l] = model->diffusion[species] * s->mode_weight * dot(DIM, s->inverse[k], s->inverse[l]);
+  FOR(i, n) FOR(j, i + 1) {
+    const double *stiffness = t->stiffness[chosen[i]][chosen[j]];
+    A[i][j] = mean * t->mass[chosen[i]][chosen[j]];
+    FOR(k, DIM) FOR(l, k + 1) A[i][j] += *stiffness++ * metric[k][l];
   }
 }
 

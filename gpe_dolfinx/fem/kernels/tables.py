@@ -37,7 +37,7 @@ def tables(dim: int, degree: int, exactness: int) -> Struct:
     products = {(k, m): gradient[k].T @ gradient[m] for k in range(dim) for m in range(k + 1)}
     stiffness = [s if k == m else s + s.T for (k, m), s in products.items()]
     basis = np.concatenate([[element.at(points)], derivatives]).transpose(2, 0, 1)
-    fields = (basis, weights, points, gradient, modes.T, np.stack(stiffness, axis=-1))
+    fields = (basis, weights, points, gradient, modes.T, np.stack(stiffness, axis=-1), element.mass)
     return Struct(*map(np.ascontiguousarray, fields))
 
 
@@ -53,11 +53,11 @@ def field_at_points(dim: int, degree: int, exactness: int) -> np.ndarray:
 
 
 def sampling(
-    dim: int, degree: int, exactness: int, map_degree: int, corners: np.ndarray
+    dim: int, degree: int, exactness: int, map_degree: int, corners: np.ndarray, field_degree: int
 ) -> np.ndarray:
     """`Sampling` in simplex.h, for the part of a cell that has these barycentric corners."""
-    fields, points = lagrange(dim, 2 * degree), rule(dim, exactness)[0]
-    parts = [field_at_points(dim, degree, exactness) @ fields.at(fields.nodes @ corners)]
+    nodes, points = lagrange(dim, 2 * degree).nodes @ corners, rule(dim, exactness)[0]
+    parts = [field_at_points(dim, degree, exactness) @ lagrange(dim, field_degree).at(nodes)]
     if map_degree:
         element = lagrange(dim, map_degree)
         on_part = np.concatenate([[element.at(points)], element.derivatives_at(points)])
@@ -67,4 +67,4 @@ def sampling(
 
 @cache
 def whole_cell_sampling(dim: int, degree: int, exactness: int, map_degree: int) -> np.ndarray:
-    return sampling(dim, degree, exactness, map_degree, np.eye(dim + 1))
+    return sampling(dim, degree, exactness, map_degree, np.eye(dim + 1), 2 * degree)
