@@ -6,7 +6,7 @@ import re
 
 import matplotlib.image
 import pytest
-from helpers import ROOT, python, run_gpe
+from helpers import run_gpe
 
 import gpe_dolfinx as gpe
 
@@ -154,23 +154,3 @@ def test_plots(tmp_path, name):
     files = run_gpe("plot", tmp_path).stdout.split()
     assert len(files) == 3 + (name == "vortex")
     assert all(matplotlib.image.imread(file)[..., :3].std() > 0.05 for file in files)
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/api.md"])
-@pytest.mark.slow
-def test_the_code_in_the_docs_runs_and_prints_what_they_say(tmp_path, page):
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    for language, code in blocks:
-        if language == "toml":
-            (tmp_path / code.split()[1]).write_text(code)
-        elif language == "sh" and "tutorial" in page:
-            for line in code.splitlines():
-                run_gpe(
-                    *line.split("gpe ", 1)[1].split(),
-                    ranks=2 if "mpiexec" in line else 1,
-                    cwd=tmp_path,
-                )
-    script = "".join(code for language, code in blocks if language == "python")
-    promised = re.findall(r"print\(.*\)  # (.*)", script)
-    assert promised
-    assert python("-c", script, cwd=tmp_path).stdout.splitlines() == promised

@@ -14,7 +14,8 @@ from ..runtime import parallel
 
 # The true error is about this multiple of the decays' sum, by dimension and then degree:
 # patches overlap, which counts some of it twice, but each sees only one level of refinement.
-_CALIBRATION = {1: (4 / 3, 1.1), 2: (0.8, 0.85), 3: (1.6, 1.3, 1.3, 1.1)}
+# experiments/calibration.py fits them. The last serves all higher degrees.
+CALIBRATION = {1: (4 / 3, 1.1), 2: (0.8, 0.85), 3: (1.6, 1.3, 1.3, 1.1)}
 
 
 @dataclass
@@ -37,7 +38,7 @@ class Estimate:
 
 
 def calibration(space: Space) -> float:
-    return _CALIBRATION[space.dim][: space.degree][-1]
+    return CALIBRATION[space.dim][: space.degree][-1]
 
 
 def estimate_error(energy: Energy, iterate: Iterate, decays: np.ndarray) -> Estimate:

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
+from ..adapt.marking import doerfler
 from ..convergence.paper import PaperRule
 from ..convergence.policy import AcceleratedRule, Rule
 from ..fem.space import Space
@@ -24,6 +27,7 @@ class Method:
     defaults: Its options, from the mesh's dimension and the degree if that is given.
     fits_meshes: Whether it may stretch the first mesh, take over an earlier state's, and refine
         several times at once: towards a singularity, and to land on the tolerance.
+    marking: Flags the cells to refine, from their indicators and θ.
     """
 
     guess: Callable[[Functional, Space], np.ndarray]
@@ -32,6 +36,7 @@ class Method:
     defaults: Callable[[int, int | None], dict[str, Any]]
     symmetry: str
     fits_meshes: bool
+    marking: Callable[[MPI.Comm, np.ndarray, float], np.ndarray] = doerfler
 
 
 def _paper_defaults(dim: int, degree: int | None) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def plan_refinement(task: Task, level: Level, grading: Grading) -> Plan:
     doubtful = level.doubtful if estimate.reducible <= level.target else None
     if doubtful is not None and parallel.anywhere(space.comm, doubtful):
         return Plan(doubtful)
-    plan = Plan(doerfler(space.comm, estimate.indicators, theta))
+    plan = Plan(task.method.marking(space.comm, estimate.indicators, theta))
     if task.method.fits_meshes and estimate.reducible > 0:
         reachable = max(level.target, estimate.round_off / 2)
         goal = _AIM * min(reachable, resolution(level.iterate))
