@@ -224,6 +224,8 @@ class ModeGoal(Goal):
         )
         if self._searched:
             rows = [search.row(q, z, False) for q, z in zip(self._wavevectors, known, strict=True)]
+            for row, searched in zip(rows, self._searched.rows, strict=True):
+                row.zero_count = searched.zero_count
             spectrum = Spectrum(background, rows, self._count, continuum)
             leeway = min(NUMBERS.margin * spectrum.highest, search.ceiling - spectrum.highest) / 3
             if spectrum.distance(self._searched) < leeway and not spectrum.is_cut_short:
