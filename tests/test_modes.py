@@ -1,16 +1,20 @@
 """Bogoliubov modes."""
 
 import json
+import shutil
+from dataclasses import replace
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import scipy.special
-from helpers import run_gpe, slow_but
+from helpers import COMM, DATA, run_gpe, slow_but
 
 import gpe_dolfinx as gpe
 from experiments.references import LINE, MIXTURES, PLANE, SPACE, TRAP
+from gpe_dolfinx.bogoliubov import goal
 from gpe_dolfinx.fem import factors
+from gpe_dolfinx.runtime import parallel
 
 IN_2D = [1, 1, 1.4643145086, 1.4643145086, 1.89963452, 1.89963452, 2, 2.3591954212, 2.3591954212]
 IN_2D += [2.6893383318] * 2
@@ -32,6 +36,35 @@ KNOWN = {
 }
 
 
+TWO_CLOUDS = "x^2 / 2 + 200 * exp(-x^2)"
+
+
+def ring(length):
+    return gpe.box((0, length), periodic=True)
+
+
+def sound(q, interaction):
+    """Bogoliubov's frequencies in a uniform gas."""
+    return np.sqrt(np.square(q) / 2 * (np.square(q) / 2 + 2 * interaction))
+
+
+def dense_modes(state, V, beta, half=12, size=384):
+    """Those of positive norm or growth, for the real state near this one, on a Fourier grid."""
+    x, h = np.linspace(-half, half, size, endpoint=False, retstep=True)
+    k, u, mu = 2 * np.pi * np.fft.fftfreq(size, h), state(x), state.chemical_potential
+    single = np.fft.ifft(k[:, None] ** 2 / 2 * np.fft.fft(np.eye(size), axis=0), axis=0).real
+    for _ in range(4):
+        minus = single + np.diag(V(x) + beta * u**2 - mu)
+        plus = minus + np.diag(2 * beta * u**2)
+        bordered = np.block([[plus, -u[:, None]], [2 * h * u, 0]])
+        step = np.linalg.solve(bordered, np.append(minus @ u, h * u @ u - 1))
+        u, mu = u - step[:-1], mu - step[-1]
+    values, vectors = np.linalg.eig(np.block([[0 * plus, minus], [plus, 0 * plus]]))
+    norms, grows = np.sum(vectors[:size].conj() * vectors[size:], axis=0).real, values.imag > 1e-4
+    kept = (grows | (np.abs(values.imag) < 1e-4) & (norms > 0)) & (np.abs(values) > 1e-4)
+    return values[kept][np.argsort(values.real[kept])]
+
+
 def modes_of(problem, count, **options):
     return gpe.modes(gpe.ground_state(problem), count, **options)
 
@@ -46,6 +79,7 @@ def test_known_frequencies_come_with_their_multiplicity(name):
     problem, options, tol, expected = KNOWN[name]
     found = gpe.modes(gpe.ground_state(problem(), **options), len(expected), tol=tol)
     assert (found.converged, found.stable, found.minimum) == (True, True, name != "vortex")
+    assert {"tolerance", "second_mesh", "resolution", "same_state"} < found.checks.keys()
     assert found.frequencies == pytest.approx(expected, abs=tol * max(expected))
     assert found.error_estimates.max() <= tol * max(expected)
 
@@ -111,6 +145,176 @@ def test_a_bright_soliton_has_no_bound_modes():
     assert found.record["continuum"] == pytest.approx(1 / 2)
 
 
+@pytest.mark.parametrize("seed", slow_but(range(9), 1))
+def test_frequencies_and_growth_rates_agree_with_a_dense_solver(seed):
+    """For ground states, and for excited ones that have negative and growing modes."""
+    random = np.random.default_rng(seed)
+    beta, height, centre = random.uniform([1, -3, -1], [30, 3, 1])
+    problem = gpe.Problem(LINE, f"x^2 / 2 + {height} * exp(-(x - {centre})^2)", beta)
+    found = gpe.modes(gpe.stationary_state(problem, excited=seed % 3), 6, tol=1e-7)
+    exact = dense_modes(
+        found.state, lambda x: x**2 / 2 + height * np.exp(-((x - centre) ** 2)), beta
+    )
+    errors = np.abs(found.frequencies + 1j * found.growth_rates - exact[:6])
+    assert (found.converged, found.stable) == (True, exact.imag.max() < 1e-4)
+    assert found.minimum == (seed % 3 == 0)
+    assert errors.max() <= 1e-7 * np.abs(exact[:6]).max()
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-9])
+def test_two_clouds_have_a_mode_next_to_zero_with_its_own_estimate(tol):
+    found = modes_of(gpe.Problem(LINE, TWO_CLOUDS, 100), 4, tol=tol)
+    assert (found.converged, found.stable, found.minimum) == (True, True, True)
+    assert abs(found.frequencies[0] - 1e-8) < found.error_estimates[0] < 4e-6
+    assert found.frequencies[1:] == pytest.approx([2.04364968] * 2 + [3.7464949], abs=5e-8)
+    assert found.error_estimates[1:].max() < 3.75 * tol
+    assert ["next to zero" in warning for warning in found.warnings] == [True] * (tol < 1e-6)
+
+
+def test_three_unequal_clouds_have_two_modes_next_to_zero():
+    V = "x^2 / 2 + 300 * exp(-2 * (x - 2)^2) + 300 * exp(-2 * (x + 2.2)^2)"
+    found = modes_of(gpe.Problem(LINE, V, 300), 3)
+    assert (found.converged, found.minimum, found.growth_rates.any()) == (True, True, False)
+    assert (np.abs(found.frequencies) < found.error_estimates).tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+def test_a_separated_mixture_is_stable_and_lists_no_growth():
+    """One species lies on both sides of the other."""
+    species = [gpe.Component(0.5), gpe.Component()]
+    problem = gpe.Problem(LINE, TRAP, [[1000, 3000], [3000, 600]], components=species)
+    found = gpe.modes(gpe.ground_state(problem, starts=1), 3)
+    assert (found.converged, found.stable, found.growth_rates.any()) == (True, True, False)
+    assert abs(found.frequencies[0]) < found.error_estimates[0] < 1e-5
+    assert found.frequencies[1] == pytest.approx(1, abs=2e-6)
+
+
+def test_the_warning_about_bound_modes_says_how_far_they_were_sought():
+    """Morse's ninth excited level, at 90, is within 1% of the continuum."""
+    found = modes_of(
+        gpe.Problem(LINE, "100 * (1 - exp(x))^2", components=[gpe.Component(mass=0.5)]), 12
+    )
+    assert found.frequencies == pytest.approx([k * (19 - k) for k in range(1, 9)], abs=9e-5)
+    assert "below the frequency 89.3475. None was sought from there to 90.25" in found.warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_multigrid_finds_the_same_modes_as_factors(seed, monkeypatch):
+    """On the same mesh. The first trap is round, so its modes come in clusters of 3 and 5."""
+    beta, *numbers = np.random.default_rng(seed).uniform([0, 0, -1, -1], [100, 3, 1, 1])
+    bump = "{} * exp(-(x - {})^2 - (y - {})^2 - z^2)".format(*numbers) if seed else "0"
+    problem = gpe.Problem(gpe.box(*[(-4, 4)] * 3, cells=3), f"r^2 / 2 + {bump}", beta)
+    state, found = gpe.ground_state(problem, tol=1e-2, symmetry="none", starts=1), []
+    for most in (0, 10**9):
+        monkeypatch.setattr(goal, "NUMBERS", replace(goal.NUMBERS, most_factorised=most))
+        found.append(gpe.modes(state, 8, tol=1e-3, max_dofs=1))
+    assert (found[0].checks["positive"], found[1].checks["inertia"]) == (True, True)
+    assert found[0].frequencies == pytest.approx(found[1].frequencies, abs=2e-4)
+
+
+def test_a_run_that_stops_short_is_resumed_from_its_last_level(trapped, folder):
+    request = {"count": 3, "tol": 1e-10, "out": folder}
+    short = gpe.modes(trapped.state, max_dofs=1, **request)
+    whole = gpe.modes(gpe.load(folder), resume=True, **request)
+    assert (short.stop_reason, whole.converged) == ("unknowns", True)
+    assert whole.record["levels"][0]["dofs"] == short.dofs
+    assert whole.frequencies == pytest.approx(IN_2D[:3], abs=3e-10)
+    assert gpe.modes(gpe.load(folder), resume=True, **request).record == whole.record
+
+
+def test_each_level_leaves_a_checkpoint(trapped, folder, monkeypatch):
+    def killed(*_):
+        raise parallel.shared(gpe.SolverError("killed"))
+
+    monkeypatch.setattr(goal, "_unpacked", killed)
+    with pytest.raises(gpe.SolverError, match="killed"):
+        gpe.modes(trapped.state, 3, out=folder)
+    left = gpe.load_modes(folder)
+    assert (left.converged, left.stop_reason) == (False, "unfinished")
+    assert left.frequencies == pytest.approx(IN_2D[:3], abs=1e-3)
+
+
+def test_an_ideal_gas_has_mathieus_bands():
+    """V = 2q·sin²x has the levels q + a/2, where a is a characteristic value for q."""
+    state = gpe.ground_state(gpe.Problem(ring(np.pi), "5 * sin(x)^2"))
+    found = gpe.modes(state, 3, wavevector=[[0], [1]], points=3, tol=1e-9)
+    a, b = (of(np.arange(5), 2.5) for of in (scipy.special.mathieu_a, scipy.special.mathieu_b))
+    expected = (np.array([[b[2], a[2], b[4]], [b[1], a[1], b[3]]]) - a[0]) / 2
+    assert found.wavevectors.tolist() == [[0], [0.5], [1]]
+    assert found.frequencies[::2] == pytest.approx(expected, abs=1e-9)
+    bands = [line.get_ydata() for line in found.plot().axes[0].lines]
+    assert [band[0] for band in bands] == pytest.approx([0, *expected[0, :2]])
+    inside, beyond = found.u((1, 2), [0.4, 0.4 + np.pi])
+    assert beyond == pytest.approx(inside * np.exp(0.5j * np.pi))
+
+
+@pytest.mark.parametrize(
+    ("k", "q"), [(0, 0.3), (0, 1), pytest.param(0.2, -1.7, marks=pytest.mark.slow)]
+)
+def test_a_uniform_gas_has_bogoliubovs_dispersion(k, q):
+    """It is shifted if the gas flows. The zero mode is left out."""
+    state = gpe.ground_state(gpe.Problem(ring(2 * np.pi), 0, 3, quasimomentum=k))
+    found, waves = gpe.modes(state, 4, wavevector=q, tol=1e-9), q + np.arange(-5, 6)
+    expected = np.sort((sound(waves, 3 / (2 * np.pi)) + k * waves)[waves != 0])[:4]
+    assert found.frequencies == pytest.approx(expected, abs=1e-9)
+    assert np.ptp(np.abs(found.density_change(0, np.arange(5.0)))) < 1e-5 or q == 1
+
+
+def test_wave_vectors_that_make_no_sense_are_refused():
+    state = gpe.ground_state(gpe.Problem(ring(2 * np.pi), 0, 3))
+    for request, cause in [
+        ({"wavevector": [1, 0]}, "needs 1 number"),
+        ({"wavevector": [np.nan]}, "finite"),
+        ({"wavevector": 1, "points": 5}, "needs a line"),
+        ({"wavevector": "0:1", "points": 1}, "at least 2"),
+    ]:
+        with pytest.raises(gpe.InputError, match=cause):
+            gpe.modes(state, **request)
+
+
+def test_stored_bands_still_open(folder):
+    parallel.on_root(COMM, lambda: shutil.copytree(DATA / "modes2", folder / "run"))
+    found = gpe.load_modes(folder / "run")
+    assert found.record == json.loads((folder / "run" / "modes.json").read_text())
+    fresh = gpe.modes(found.state, 2, wavevector=1)
+    assert found.frequencies[1] == pytest.approx(fresh.frequencies, abs=1e-3)
+    assert np.abs(found.u((1, 0), [0.3])) == pytest.approx(np.abs(fresh.u(0, [0.3])), rel=1e-2)
+
+
+def test_a_soliton_on_a_ring_slides_freely():
+    found = modes_of(gpe.Problem(ring(2 * np.pi), 0, -4), 1)
+    assert (found.minimum, found.record["zero_modes"]) == (True, 2)
+    assert found.frequencies[0] > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beta_spin", [-2, 2])
+def test_a_uniform_spinor_has_its_magnons_and_no_zero_modes(beta_spin):
+    """The ferromagnet and the polar gas each break three symmetries."""
+    n, q = 1 / (2 * np.pi), np.array([0, 1, 1, 2, 2])
+    found = modes_of(gpe.Problem(ring(2 * np.pi), 0, 10, spin=1, beta_spin=beta_spin), 7)
+    branches = [sound(q, 10 * n), sound(q, 2 * n), sound(q, 2 * n)]
+    if beta_spin < 0:
+        branches = [sound(q, 8 * n), q**2 / 2, q**2 / 2 + 4 * n]
+    assert found.frequencies == pytest.approx(np.sort(np.extract(branches, branches))[:7], abs=2e-6)
+    assert (found.minimum, found.record["zero_modes"]) == (True, 3)
+
+
+@pytest.mark.slow
+def test_a_fixed_chemical_potential_leaves_kohns_mode_and_the_breathing_mode():
+    found = modes_of(gpe.Problem(PLANE, TRAP, 1, chemical_potential=8), 7)
+    assert found.frequencies[[0, 1, 6]] == pytest.approx([1, 1, 2], abs=2e-6)
+
+
+@pytest.mark.slow
+def test_dipoles_leave_the_centre_of_mass_the_traps_frequencies():
+    problem = gpe.Problem(SPACE, "(x^2 + y^2 + z^2 / 4) / 2", 207.16, dipolar=103.58)
+    found = modes_of(problem, 4, tol=1e-4)
+    assert (found.converged, found.minimum) == (True, True)
+    assert found.frequencies[[0, 2, 3]] == pytest.approx([0.5, 1, 1], abs=1e-4)
+
+
 def test_modes_are_saved_and_drawn_and_a_loaded_state_has_them_too(trapped, folder):
     trapped.save(folder)
     loaded, points = gpe.load_modes(folder), [[1, 2], [-0.5, 0.3]]
@@ -137,6 +341,8 @@ def test_requests_that_cannot_be_met_are_refused(trapped, monkeypatch):
     for request, cause in [({"count": 101}, "at most 100"), ({"count": 0}, "count")]:
         with pytest.raises(gpe.InputError, match=cause):
             gpe.modes(trapped.state, **request)
+    with pytest.raises(gpe.InputError, match="periodic along some axis"):
+        gpe.modes(trapped.state, wavevector=[1, 0])
     with pytest.raises(gpe.InputError, match="converged"):
         gpe.modes(gpe.ground_state(gpe.read_problem("harmonic"), max_dofs=10))
     monkeypatch.setattr(factors, "PETSc", Mock(**{"Sys.hasExternalPackage.return_value": False}))
@@ -160,4 +366,8 @@ def test_the_command_takes_a_saved_run_and_gives_hertz(tmp_path):
     assert {"run/spectrum.png", "run/modes.png"} < set(
         run_gpe("plot", "run", cwd=tmp_path).stdout.split()
     )
-    assert "did not converge" in run_gpe("modes", "harmonic", "--max-dofs", 10, status=3).stderr
+    short = run_gpe("modes", "harmonic", "--max-dofs", 10, "--json", status=3)
+    record = json.loads(short.stdout)
+    assert "did not converge" in short.stderr
+    assert (record["converged"], record["stop_reason"]) == (False, "unknowns")
+    assert (record["frequencies"], record["stable"]) == ([], None)
