@@ -68,11 +68,11 @@ class Newton:
     def __init__(self, flow: NewtonFlow, must_stop: Callable[[], bool], follows: bool) -> None:
         self.flow, self._must_stop, self._follows = flow, must_stop, follows
         self.algebraic_error = self.gain = flow.iterate.internal
-        self.first_length: float | None = None
+        self.first_length, self._is_first = 0.0, True
 
     def run(self, mesh_error: float, accuracy: float | None = None) -> bool:
         """Returns whether the state is as stationary as this mesh deserves, or as is asked."""
-        flow, way = self.flow, 0.0
+        flow = self.flow
         reach = SADDLES.stride if self._follows else SADDLES.reach
         accuracy = accuracy or max(POLICY.algebraic_share * mesh_error, flow.iterate.round_off)
         last = {True: math.inf, False: math.inf}  # the lengths with soft modes waiting, and without
@@ -84,9 +84,8 @@ class Newton:
                 flow.close()
                 step = proposal(flow, mesh_error, reach)
             self.gain, self.algebraic_error = step.gain, step.gain + step.hidden
-            if self.first_length is None:
-                way += step.length
-                self.first_length = None if step.waits and not step.is_cut else way
+            self.first_length += step.length * self._is_first
+            self._is_first &= step.waits
             is_slow = step.length > max(SADDLES.contraction * last[step.waits], SADDLES.still)
             if self._follows and (step.is_cut or is_slow):
                 return False

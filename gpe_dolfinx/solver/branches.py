@@ -126,7 +126,7 @@ def _follow(path: Path, guess: Guess, bounds: np.ndarray) -> tuple[Level, float]
     while value != path.end and level.verdict not in LOST and not task.clock.stop_reason(comm):
         step = min(step, left := abs(path.end - value))
         ahead = path.end if step == left else value + step * float(np.sign(path.end - value))
-        next_task, goal = rough(path.task_at(ahead)), Stationary(follows=True)
+        next_task, goal = rough(path.task_at(ahead)), Stationary(neighbours_error=_error_of(level))
         found, _ = settled(next_task, goal, _start_from(task, level, next_task))
         length = goal.first_length or 0.0
         shortest = _SHORTEST * max(abs(value - path.start), _SHORTEST * way)
@@ -149,6 +149,10 @@ def _follow(path: Path, guess: Guess, bounds: np.ndarray) -> tuple[Level, float]
     return level, value
 
 
+def _error_of(level: Level) -> float:
+    return max(level.estimate.total, POLICY.negligible * level.target)
+
+
 def _start_from(task: Task, level: Level, next_task: Task) -> Start:
     space = level.space
     if "domain" in differences(task.identity, next_task.identity):
@@ -163,7 +167,6 @@ def _leads_back(found: Level, before: Level) -> bool:
     another branch, or where the branch has merged with one."""
     energy, space = before.energy, before.space
     function = as_function(found.space, found.iterate.u, energy.functional.species)
-    error = max(before.estimate.total, POLICY.negligible * before.target)
 
     def square(u: np.ndarray) -> float:
         return space.dot(energy.apply(v := u - before.iterate.u).mass, v)
@@ -172,7 +175,7 @@ def _leads_back(found: Level, before: Level) -> bool:
         still = SADDLES.still**2 * before.iterate.norms.sum()
         allowed = max(SADDLES.contraction**2 * square(flow.iterate.u), still)
         for _ in range(SADDLES.steps_back):
-            flow.take(step := proposal(flow, error, SADDLES.stride))
+            flow.take(step := proposal(flow, _error_of(before), SADDLES.stride))
             along_flat = products(
                 space, step.flat.masses, (flow.iterate.u - before.iterate.u)[None]
             )

@@ -36,13 +36,14 @@ class Stationary(Goal):
     """The state near the one that arrives first, or near the `guess`.
 
     Attributes:
-        follows: Whether the first one is a neighbour on a branch, which the state must stay on.
+        neighbours_error: If the first one is a neighbour on a branch, which the state must stay on,
+            its error estimate.
         first_length: That of Newton's first step.
         lost: A verdict that is certain before the loop begins.
     """
 
     guess: Guess | None = None
-    follows: bool = False
+    neighbours_error: float = np.inf
     first_length: float | None = None
     lost: str | None = None
 
@@ -66,11 +67,11 @@ class Stationary(Goal):
                 return bool(self.lost or is_late or self.has_left(energy, guess, flow.iterate))
 
             is_first = self.first_length is None
-            newton = Newton(flow, must_stop, self.follows and is_first)
-            before = history[-1].error_estimate if history else np.inf
+            newton = Newton(flow, must_stop, is_first and self.neighbours_error < np.inf)
+            before = history[-1].error_estimate if history else self.neighbours_error
             level = _judged(task, newton, min(before, SADDLES.resolved * first.internal))
             if is_first:
-                self.first_length = np.inf if newton.first_length is None else newton.first_length
+                self.first_length = newton.first_length
             if level.verdict and history:  # it may have crept away, a little on each mesh
                 guess = balanced(energy, nodal(energy, self.guess))
             if self.has_strayed(energy, guess, flow.iterate):
