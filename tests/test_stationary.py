@@ -167,6 +167,15 @@ def test_a_branch_ends_where_the_gas_collapses():
     assert 8 * float(state.warnings[0].split()[-1]) == pytest.approx(5.8504, rel=0.01)  # Townes's
 
 
+@SLOW
+@pytest.mark.launches
+def test_the_vortex_pair_ends_where_it_merges_with_the_stripe():
+    """Whose index is the same, so that nothing else would show a change of branch."""
+    words = "sweep", "vortex-pair", "beta=20,15", "--tol", "1e-6", "--json"
+    pair, beyond = json.loads(run_gpe(*words, status=3).stdout)
+    assert (len(pair["vortices"]), beyond["stop_reason"]) == (2, "end of branch")
+
+
 @pytest.mark.launches
 def test_a_sweep_shows_where_the_index_changes(folder):
     """On a ring, the uniform gas gains two directions of descent at β = −π/2."""

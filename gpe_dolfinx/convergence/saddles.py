@@ -33,6 +33,8 @@ class SaddlePolicy:
     steps_back: int = 3  # for the stiff modes, the soft ones, and the stiff ones again
     still: float = 1e-3  # a length that a change of mesh can cause
     singular: float = 5e-3  # if steps this short do not converge, the Hessian is singular
+    short_failures: int = 3  # one may be bad luck with the mesh
+    shortest: float = 1e-4  # step, beside the way so far; and its square beside the whole way
 
 
 SADDLES = SaddlePolicy()
@@ -94,3 +96,49 @@ class Newton:
                 return True
             last[step.waits] = step.length
         return False
+
+
+class StepControl:
+    """Of the number that changes along a branch. Its methods are told the `length` by which a step
+    moves the state, and the mesh's error as a `share` of the internal energy.
+
+    Attributes:
+        size: Of the next step.
+    """
+
+    def __init__(self, way: float) -> None:
+        self.size, self._so_far = way, SADDLES.shortest * way
+        self._before_closing_in, self._may_grow, self._short_failures = 0.0, True, 0
+
+    def closes_in(self, length: float) -> bool:
+        """Whether a step that changes the index must be shorter. Either another branch crosses
+        there, or one comes close and ours turns sharply away."""
+        if length <= SADDLES.singular or self._is_shortest:
+            return False
+        self._before_closing_in = max(self._before_closing_in, self.size)
+        self.size, self._may_grow = self.size / 2, False
+        return True
+
+    def accept(self, length: float, changes_index: bool, share: float) -> None:
+        self._so_far += self.size
+        self._short_failures *= length < 2 * self._short(share)
+        self.size *= min(SADDLES.stride / (1.5 * length or SADDLES.still), 1 + self._may_grow)
+        self._may_grow = True
+        if changes_index:
+            self.size, self._before_closing_in = max(self.size, self._before_closing_in), 0.0
+
+    def retries(self, length: float, share: float) -> bool:
+        """After a failure. False if the branch ends here."""
+        self._short_failures += length < self._short(share)
+        self.size, self._may_grow = self.size / (2 if length < SADDLES.stride else 4), False
+        return self._short_failures < SADDLES.short_failures and not self._is_shortest
+
+    @property
+    def _is_shortest(self) -> bool:
+        return self.size < SADDLES.shortest * self._so_far
+
+    def _short(self, share: float) -> float:
+        """Where two branches merge, the mode between them turns flat at about half this distance,
+        and then a step would pass from one to the other unseen."""
+        flat = math.sqrt(2 * share) / SADDLES.reach
+        return min(max(2 * flat, SADDLES.singular), SADDLES.stride / 4)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..convergence.numbers import POLICY
-from ..convergence.saddles import SADDLES, proposal
+from ..convergence.saddles import SADDLES, StepControl, proposal
 from ..fem.resolvent import products
 from ..fem.space import Space
 from ..flow.guesses import Guess
@@ -32,8 +32,6 @@ from .stationary import (
 )
 from .task import Task
 from .waves import resolving_start, rough
-
-_SHORTEST = 1e-4  # step, beside the way so far; and its square beside the whole way
 
 
 class Path(NamedTuple):
@@ -119,33 +117,24 @@ def _follow(path: Path, guess: Guess, bounds: np.ndarray) -> tuple[Level, float]
     """The last state that is surely on the branch, and the number that it has."""
     value, task = path.start, rough(path.task_at(path.start))
     level, _ = settled(task, Stationary(guess), resolving_start(task, guess, bounds))
-    comm = task.problem.comm
-    step = way = abs(path.end - path.start)
-    failed: list[float] = []  # the lengths of the steps that were tried since the last one
-    usual = 0.0  # the step before the index was seen to change
+    comm, steps = task.problem.comm, StepControl(abs(path.end - path.start))
     while value != path.end and level.verdict not in LOST and not task.clock.stop_reason(comm):
-        step = min(step, left := abs(path.end - value))
-        ahead = path.end if step == left else value + step * float(np.sign(path.end - value))
+        steps.size = min(steps.size, left := abs(path.end - value))
+        ahead = value + steps.size * float(np.sign(path.end - value))
+        ahead = path.end if steps.size == left else ahead
         next_task, goal = rough(path.task_at(ahead)), Stationary(neighbours_error=_error_of(level))
         found, _ = settled(next_task, goal, _start_from(task, level, next_task))
-        length = goal.first_length or 0.0
-        shortest = _SHORTEST * max(abs(value - path.start), _SHORTEST * way)
+        length, blurred = goal.first_length or 0.0, _error_of(level) / level.iterate.internal
         is_found = found.checks["stationary"] and found.verdict not in LOST
         crosses = is_found and found.facts["index"] != level.facts.get("index")
-        if crosses and length > SADDLES.singular and step > shortest:
-            # Either another branch crosses, or one comes close and ours turns sharply away.
-            usual, step = max(usual, step), step / 2
-            failed.append(length)
-        elif is_found and _leads_back(found, level):
+        if crosses and steps.closes_in(length):
+            continue
+        if is_found and _leads_back(found, level):
             log_on_root(comm, f"following the branch: {path.name} = {ahead:.6g}")
             value, task, level = ahead, next_task, found
-            step *= min(SADDLES.stride / (1.5 * length or SADDLES.still), 1 if failed else 2)
-            step, usual, failed = (max(step, usual), 0.0, []) if crosses else (step, usual, [])
-        else:
-            failed.append(length)
-            if sum(short < SADDLES.singular for short in failed) > 1 or step < shortest:
-                break
-            step /= 2 if length < SADDLES.stride else 4
+            steps.accept(length, crosses, blurred)
+        elif not steps.retries(length, blurred):
+            break
     return level, value
 
 
