@@ -31,6 +31,7 @@ from .tensor import Projection, blocks, fitted_in_3d, one_panel, tensor_rule
 _PANELS = {1: (4001,), 2: (9, 41, 161), 3: (5, 13, 41)}  # on a line, in ever costlier attempts
 _BUDGET = 3e9  # evaluations that an attempt after the first may need at worst
 _BUDGET_IF_CURVED = 1e8
+_MORE_POINTS = 6  # on each axis: such a panel still costs a tenth of an adaptive rule
 
 
 @dataclass
@@ -152,13 +153,15 @@ def _cornered(potential: Potential, corners: np.ndarray) -> np.ndarray:
 def _first_attempt(
     potential: Potential, corners: np.ndarray, degree: int, tolerance: np.ndarray
 ) -> Projection:
+    """One panel. Where the potential has no jumps, it begins with few points and adds more."""
     is_analytic = isinstance(potential.function, Formula) and potential.function.is_analytic
     if potential.dim < 3 or degree < 6 or not is_analytic:
         return one_panel(potential, corners, degree)
     result = fitted_in_3d(potential, corners, degree)
-    rough = np.flatnonzero(result.error > tolerance)
-    for name, better in vars(one_panel(potential, corners[rough], degree)).items():
-        getattr(result, name)[rough] = better
+    for more in (0, _MORE_POINTS):
+        if len(rough := np.flatnonzero(result.error > tolerance)):
+            for name, better in vars(one_panel(potential, corners[rough], degree, more)).items():
+                getattr(result, name)[rough] = better
     return result
 
 

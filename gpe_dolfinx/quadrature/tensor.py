@@ -14,6 +14,7 @@ from .jumps import Function
 from .rules import collapse, drawn_in, legendre_at, line_rule
 
 _BLOCK = 50_000  # points at a time, to stay in the cache
+_FEWEST_CELLS = 24  # at a time, or reading a rule's matrices costs more than using them
 _SENTINEL_WEIGHT = 0.002
 
 
@@ -32,9 +33,9 @@ def _tensor_product(factors: list[np.ndarray]) -> np.ndarray:
 class TensorRule:
     """One panel on each axis, as matrices that act on all of a cell's samples."""
 
-    def __init__(self, dim: int, degree: int) -> None:
+    def __init__(self, dim: int, degree: int, more: int) -> None:
         # An even count keeps the nodes off a singularity at the centre.
-        self.line = line = line_rule(degree + (4 if dim < 3 else 2))
+        self.line = line = line_rule(degree + (4 if dim < 3 else 2) + more)
         element = lagrange(dim, degree)
         grid = np.meshgrid(*[line.nodes] * dim, indexing="ij")
         self.points = np.stack(collapse(list(grid)), axis=-1).reshape(-1, dim + 1)
@@ -67,13 +68,13 @@ class TensorRule:
 
 
 @cache
-def tensor_rule(dim: int, degree: int) -> TensorRule:
-    return TensorRule(dim, degree)
+def tensor_rule(dim: int, degree: int, more: int = 0) -> TensorRule:
+    return TensorRule(dim, degree, more)
 
 
-def one_panel(function: Function, corners: np.ndarray, degree: int) -> Projection:
+def one_panel(function: Function, corners: np.ndarray, degree: int, more: int = 0) -> Projection:
     """Once time is up, the remaining cells get a cheap interpolant and a large error."""
-    element, rule = lagrange(corners.shape[2], degree), tensor_rule(corners.shape[2], degree)
+    element, rule = lagrange(corners.shape[2], degree), tensor_rule(corners.shape[2], degree, more)
     result = Projection(np.empty((len(corners), element.size)), *np.zeros((3, len(corners))))
     for block in blocks(len(corners), len(rule.points)):
         if overdue():
@@ -94,7 +95,7 @@ def one_panel(function: Function, corners: np.ndarray, degree: int) -> Projectio
 
 
 def blocks(count: int, width: int) -> list[slice]:
-    step = max(1, _BLOCK // width)
+    step = max(_FEWEST_CELLS, _BLOCK // width)
     return [slice(first, first + step) for first in range(0, count, step)]
 
 
