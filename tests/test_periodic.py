@@ -207,6 +207,7 @@ def test_two_species_separate_on_a_ring_as_between_mirrors():
 def test_a_bloch_state_gains_its_phase_from_cell_to_cell(bloch):
     x = np.linspace(-1, 4, 11)
     assert bloch(x + 3 * pi) == pytest.approx(bloch(x) * np.exp(0.6j * 3 * pi), abs=1e-10)
+    assert np.ptp(bloch.plot("phase").axes[0].lines[0].get_ydata()) == pytest.approx(0.6 * pi)
 
 
 def test_u_is_the_periodic_part_on_an_open_mesh(folder):

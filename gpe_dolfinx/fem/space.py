@@ -15,10 +15,9 @@ from ..geometry.boundary import Face
 from ..geometry.reference import lagrange
 from ..geometry.simplices import cell_volumes
 from ..geometry.symmetry import Symmetry
+from ..quadrature.tensor import blocks
 from ..runtime import compat, parallel
 from .meshes import Mesh, input_positions
-
-_BLOCK = 50_000  # points at a time, to stay in the cache
 
 
 def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
@@ -120,8 +119,7 @@ class Space:
 
     def blocks(self, points: int) -> list[slice]:
         """The cells in runs that suit work on this many points in each."""
-        step = max(1, _BLOCK // points)
-        return [slice(first, first + step) for first in range(0, self.cell_count, step)]
+        return blocks(self.cell_count, points)
 
     def zeros(self) -> np.ndarray:
         return np.zeros((self.owned + self._nodes.num_ghosts, self.components))

@@ -76,7 +76,7 @@ def one_panel(function: Function, corners: np.ndarray, degree: int, more: int = 
     """Once time is up, the remaining cells get a cheap interpolant and a large error."""
     element, rule = lagrange(corners.shape[2], degree), tensor_rule(corners.shape[2], degree, more)
     result = Projection(np.empty((len(corners), element.size)), *np.zeros((3, len(corners))))
-    for block in blocks(len(corners), len(rule.points)):
+    for block in blocks(len(corners), len(rule.points), _FEWEST_CELLS):
         if overdue():
             inner = 0.98 * element.nodes + 0.02 / (rule.dim + 1)  # clear of poles at vertices
             result.values[block] = values = function(points_in_cells(corners[block], inner))
@@ -94,8 +94,9 @@ def one_panel(function: Function, corners: np.ndarray, degree: int, more: int = 
     return result
 
 
-def blocks(count: int, width: int) -> list[slice]:
-    step = max(_FEWEST_CELLS, _BLOCK // width)
+def blocks(count: int, width: int, fewest: int = 1) -> list[slice]:
+    """Runs of cells that suit work on `width` points in each."""
+    step = max(fewest, _BLOCK // width)
     return [slice(first, first + step) for first in range(0, count, step)]
 
 

@@ -1,6 +1,5 @@
 """The first mesh: the domain's own, or one that is fitted to the cloud. All is collective."""
 
-import itertools
 import math
 from functools import partial
 
@@ -17,16 +16,14 @@ from ..flow.guesses import fermi_cloud
 from ..flow.lattices import FOLLOWING
 from ..geometry.domains import Box, Domain, FreeSpace, default_cells, face_names
 from ..geometry.simplices import cell_volumes
-from ..geometry.stepped import SteppedBox, Surface, followable
+from ..geometry.stepped import SteppedBox
 from ..model.extent import extent_in, free_box, stretch_for
-from ..model.steps import RESOLUTION, surfaces_of
 from ..quadrature.pieces import lies_on_faces
 from ..runtime import parallel
+from .layers import around_circles, wall_layers
 from .task import Task
 
 _NODE_SPACING = {2: 1.0, 3: 1.7}  # times the wavenumber in a vortex lattice
-_LAYER_DEPTHS = (2, 6, 14, 30)  # in decay lengths: each cell is twice as thick as the last
-_ROOM_TO_BEND = 1.5  # times a round step's radius
 
 
 def fitted_mesh(task: Task) -> Mesh:
@@ -50,7 +47,7 @@ def mesh_of_box(
 ) -> Mesh:
     """`bounds` are in the mesh's coordinates."""
     if task.is_in_free_space:
-        bounds = _around_circles(task, bounds)
+        bounds = around_circles(task, bounds)
     whole, sides = task.symmetry.whole(bounds), np.ptp(bounds, axis=1) / (stretch or 1)
     sides[list(task.symmetry.planes)] *= 2
     counts = np.full(len(whole), 2)
@@ -65,7 +62,7 @@ def with_features(task: Task, mesh: Mesh) -> Mesh:
     box = task.problem.domain
     if task.is_in_free_space:
         box = Box(task.symmetry.whole(mesh.bounds))
-    if not all(lies_on_faces(surface, mesh) for surface in _layers(task, box)):
+    if not all(lies_on_faces(surface, mesh) for surface in wall_layers(task, box)):
         return fitted_mesh(task)
     return _surveyed(task, mesh)
 
@@ -93,70 +90,11 @@ def _prepared(
     task: Task, comm: MPI.Comm, domain: Domain, stretch: tuple[float, ...] | None
 ) -> Mesh:
     if isinstance(domain, Box) and (
-        layers := parallel.on_root(comm, partial(_layers, task, domain))
+        layers := parallel.on_root(comm, partial(wall_layers, task, domain))
     ):
         domain = SteppedBox(domain, layers)
     mesh = _surveyed(task, first_mesh(comm, domain, Frame(task.symmetry, stretch)))
     return _fit_for_vortices(task, mesh) if task.functional.vorticity else mesh
-
-
-def _steps(task: Task, bounds: np.ndarray) -> list[Surface]:
-    """The surfaces on which the fields jump, each just once."""
-    found = (surfaces_of(field.formula, bounds).values() for field in task.fields)
-    surfaces = sorted({surface for own in found for surface in itertools.chain(*own)})
-    slack = RESOLUTION * np.abs(bounds).max()
-    return surfaces[:1] + [
-        surface
-        for before, surface in itertools.pairwise(surfaces)
-        if surface[:2] != before[:2] or surface.position > before.position + slack
-    ]
-
-
-def _around_circles(task: Task, bounds: np.ndarray) -> np.ndarray:
-    """Bounds with room to bend the cells, for the round steps that they cut."""
-    widened = bounds.copy()
-    for axes, _, radius in (surface for surface in _steps(task, bounds) if surface.is_round):
-        for axis in axes:
-            ends = (*widened[axis], *(_ROOM_TO_BEND * radius * np.array([-1, 1])))
-            widened[axis] = 0 if axis in task.symmetry.planes else min(ends), max(ends)
-    return widened
-
-
-def _layers(task: Task, box: Domain) -> dict[Surface, list[float]]:
-    """The steps that a box's first mesh can follow. The state falls as exp(−t/ℓ) in a step's high
-    side, so for each step also the depths t of further faces, down to where nothing is left."""
-    if not (isinstance(box, Box) and task.method.fits_meshes):
-        return {}
-    symmetry, species = task.symmetry, task.functional.species
-    bounds = symmetry.cut(box.bounds)
-    layers: dict[Surface, list[float]] = {
-        s: [] for s in followable(_steps(task, bounds), bounds, not box.periodic)
-    }
-
-    def is_affordable() -> bool:
-        bricks = [len(ticks) - 1 for ticks in SteppedBox(box, layers).ticks(symmetry)]
-        for surface in (surface for surface in layers if surface.is_slanted):
-            bricks[surface.axes[0]] += 1 + len(layers[surface])
-        return math.prod(task.settings.degree * n for n in bricks) < task.settings.max_dofs / 4
-
-    if not (layers and is_affordable()):
-        return {}
-    middles = [(ticks[1:] + ticks[:-1]) / 2 for ticks in SteppedBox(box, layers).ticks(symmetry)]
-    x = np.reshape(np.meshgrid(*middles), (len(bounds), -1))
-    deepest = math.log(1 / max(task.settings.tol, 1e-15)) / 2
-    depths = _LAYER_DEPTHS[: np.searchsorted(_LAYER_DEPTHS, deepest) + 1]
-    nudge = 10 * RESOLUTION * np.abs(bounds).max()
-    for surface, offsets in layers.items():
-        below, above = (
-            np.array([V.sample(surface.beside(x, side * nudge)) for V in task.fields[:species]])
-            for side in (-1, 1)
-        )
-        with np.errstate(invalid="ignore"):
-            jumps = 2 * (above - below) / task.functional.diffusion[:, None]
-        for side in (-1, 1):
-            if (height := (side * jumps[np.isfinite(jumps)]).max(initial=0)) > 0:
-                offsets += [side * depth / math.sqrt(height) for depth in depths]
-    return layers if is_affordable() else {surface: [] for surface in layers}
 
 
 def _stretch_in_box(task: Task) -> tuple[float, ...] | None:
