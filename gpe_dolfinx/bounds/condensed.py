@@ -24,15 +24,16 @@ class Condensed:
         self._rows[self._inner] = self._rows[space.owned :] = False
         numbers, owned = space.zeros(), int(self._rows.sum())
         numbers[self._rows] = 1 + parallel.offset(space.comm, owned) + np.arange(owned)
-        # PETSc skips the rows that are −1, and MUMPS reads only the upper triangle.
-        rows = space.update_ghosts(numbers)[self._outer].reshape(count, k).astype(PETSc.IntType) - 1
-        first, second = (rows.take(index, axis=1).ravel() for index in np.triu_indices(k))
-        self._matrix, self._pc = PETSc.Mat().create(space.comm), PETSc.PC().create(space.comm)
-        self._matrix.setSizes(((owned, PETSc.DECIDE),) * 2)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(np.minimum(first, second), np.maximum(first, second))
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        numbers = space.update_ghosts(numbers)[self._outer].reshape(count, k)
+        self._numbers = numbers.astype(PETSc.IntType) - 1  # PETSc skips those that are −1
+        lengths = space.sum_at(self._outer, np.full((*self._outer.shape, dim), k))[self._rows]
+        total = int(parallel.total(space.comm, owned))
+        widths = [np.minimum(lengths, n).astype(PETSc.IntType) for n in (owned, total - owned)]
+        self._matrix = PETSc.Mat().createSBAIJ(
+            ((owned, total),) * 2, 1, nnz=widths if owned else (0, 0), comm=space.comm
+        )
+        self._matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        self._pc = PETSc.PC().create(space.comm)
         self._pc.setType("cholesky")
         self._pc.setFactorSolverType("mumps")
         self._pc.setOperators(self._matrix)
@@ -46,20 +47,18 @@ class Condensed:
         """
         space, count = self._space, len(loads)
         k, m = space.dim * self._outer.shape[1], space.dim * self._inner.shape[1]
-        i, j = np.triu_indices(k)
-        values, loads = np.empty((count, len(i))), loads.reshape(count, k + m, 1).copy()
-        solved = np.empty((count, m, k + 1))
+        loads, solved = loads.reshape(count, k + m, 1).copy(), np.empty((count, m, k + 1))
+        if self._matrix.assembled:
+            self._matrix.zeroEntries()
         with parallel.together(space.comm):
             for cells, H in matrices:
                 right = np.concatenate([H[:, k:, :k], loads[cells, k:]], axis=2)
                 solved[cells] = np.linalg.solve(H[:, k:, k:], right)
-                change = H[:, :k, k:] @ solved[cells]
-                values[cells] = (
-                    (H[:, :k, :k] - change[:, :, :k]).reshape(-1, k * k).take(k * i + j, 1)
-                )
+                change, rows = H[:, :k, k:] @ solved[cells], self._numbers[cells]
+                values = (H[:, :k, :k] - change[:, :, :k]).reshape(-1, k * k)
+                self._matrix.setValuesRCV(rows, rows, values, addv=True)
                 loads[cells, :k] -= change[:, :, k:]
-        self._matrix.setValuesCOO(values.ravel())
-        del values
+        self._matrix.assemble()
         solution, load = self._matrix.createVecs()
         shares = loads[:, :k].reshape(*self._outer.shape, space.dim)
         load.array[:], t = space.sum_at(self._outer, shares)[self._rows], space.zeros()
