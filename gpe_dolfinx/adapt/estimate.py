@@ -15,7 +15,7 @@ from ..runtime import parallel
 # The true error is about this multiple of the decays' sum, by dimension and then degree:
 # patches overlap, which counts some of it twice, but each sees only one level of refinement.
 # experiments/calibration.py fits them. The last serves all higher degrees.
-CALIBRATION = {1: (4 / 3, 1.1), 2: (0.8, 0.85), 3: (1.6, 1.3, 1.3, 1.1)}
+CALIBRATION = {1: (1.4, 1.1), 2: (0.8, 1.1), 3: (1.7, 1.45, 1.5, 1.55)}
 
 
 @dataclass

@@ -72,8 +72,8 @@ class LowerStates:
         residual = self.load - energy.hessian(iterate.u, eigenvalues, z)
         reaction = energy.along(iterate, residual, iterate.u) * space.cell_values(iterate.u)
         shift = np.maximum(self._response[1].min(axis=2).T - eigenvalues / 2, -energy.lowest)
-        source, shift = self._source[:, None] - reaction, np.ascontiguousarray(shift)
-        errors = source_errors(energy, iterate.u, eigenvalues, source, shift, z)
+        source = self._source[:, None] - reaction - energy.felt_change(iterate.u, z)
+        errors = source_errors(energy, iterate.u, eigenvalues, source, shift.copy(), z)
         cell_mass = energy.apply_frozen(z).cell_mass
         errors = np.nan_to_num(errors, nan=np.inf) + sum(field_errors(energy, iterate.u, cell_mass))
         size = np.sqrt(np.abs(cell_mass).sum(axis=1) / space.whole_volumes)

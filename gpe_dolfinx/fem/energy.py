@@ -272,13 +272,17 @@ class Energy:
         parts = dict(zip(names, totals.tolist(), strict=False))
         return Pass(parts, norms, work, metric_norms, derivative, mass, cell_mass)
 
-    # The next six are for a term that is an operator, as in solver/long_range.py.
+    # The next seven are for a term that is an operator, as in solver/long_range.py.
 
     def take_state(self, u: np.ndarray) -> None:
         """Renew the fields that depend on the state."""
 
     def squeezed_fields(self, iterate: Iterate, factor: float, at_worst: bool) -> float:
         """What these add to the energy if the gas is squeezed; `at_worst`, into any shape."""
+        return 0.0
+
+    def felt_change(self, u: np.ndarray, v: np.ndarray) -> np.ndarray | float:
+        """Their share of the Hessian on v, as a function at the cells' nodes."""
         return 0.0
 
     def add_own_errors(self, estimate: Any, iterate: Iterate) -> None:

@@ -145,24 +145,20 @@ class Functional(Density):
         return self.is_local and bool((self._curvatures(sum(self.local))[0] >= 0).all())
 
     @cached_property
-    def has_one_well(self) -> bool:
-        """Whether this is one repulsive species in a bowl."""
-        return self.is_convex and self.is_local and self.lies_in_a_bowl
+    def lies_in_a_bowl(self) -> bool:
+        """Whether there is one well, and the forces are the same in all directions. Steiner's
+        symmetrisation then lowers the energy, so the lowest state has the problem's symmetry even
+        with attraction."""
+        return self.has_one_well and all(force.direction is None for force in self.forces)
 
     @cached_property
-    def lies_in_a_bowl(self) -> bool:
-        """Whether this is one species in a convex domain and a V that is a convex quadratic, with
-        interactions that are the same in all places and directions. Steiner's symmetrisation then
-        lowers the energy, so the lowest state has the problem's symmetry even with attraction."""
+    def has_one_well(self) -> bool:
+        """Whether this is one real species in a convex domain and a V that is a convex quadratic,
+        with interactions that are the same in all places."""
         V, *more = self.gas.fields.values()
-        gravity = [force for force in self.forces if force.direction is None]
-        if (
-            more[len(gravity) :]
-            or self.others
-            or self.is_complex
-            or not self.domain.is_convex
-            or V.polynomial_degree > 2
-        ):
+        if more[len(self.forces) :] or self.others or self.is_complex:
+            return False
+        if not self.domain.is_convex or V.polynomial_degree > 2:
             return False
         a = np.eye(V.dim)[:, :, None] + 0 * np.eye(V.dim)[:, None]
         b = a.transpose(0, 2, 1)

@@ -14,6 +14,7 @@ from ..fem.energy import Energy, Iterate, Pass
 from ..fem.evaluation import centre_of
 from ..fem.poisson import Poisson, product_at_nodes
 from ..fem.space import Space
+from ..geometry.reference import lagrange
 from ..geometry.symmetry import Symmetry
 from ..model.forces import FELT, Force
 from ..model.functional import Functional
@@ -89,11 +90,16 @@ class LongRangeEnergy(Energy):
 
     def hessian(self, u: np.ndarray, eigenvalues: np.ndarray, v: np.ndarray) -> np.ndarray:
         self.take_state(u)
-        image, change = super().hessian(u, eigenvalues, v), 2 * product_at_nodes(self.space, u, v)
-        felt = np.sum(
-            [solver.potential(solver.solve(change)[0]) for solver in self.solvers], axis=0
-        )
-        return image + 2 * self.weighted_mass(felt, u)
+        return super().hessian(u, eigenvalues, v) + 2 * self.weighted_mass(self._change(u, v), u)
+
+    def felt_change(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        at_nodes = lagrange(self.space.dim, 2 * self.space.degree).at(self.space.element.nodes)
+        return 2 * (self._change(u, v) @ at_nodes.T)[:, :, None] * self.space.cell_values(u)
+
+    def _change(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """Of the potentials, as u moves along v."""
+        n = 2 * product_at_nodes(self.space, u, v)
+        return np.sum([solver.potential(solver.solve(n)[0]) for solver in self.solvers], axis=0)
 
     def for_metric(self) -> Energy:
         return self
