@@ -117,8 +117,8 @@ def test_the_papers_slow_flow_may_stop_short_but_claims_nothing_wrong(kind, seed
 def test_a_well_that_only_the_check_begins_to_fill_is_not_ignored():
     problem, energy = hard_problems.two_wells_1d(np.random.default_rng(1022))
     state = gpe.ground_state(problem, method="paper", tol=2e-4, max_dofs=2e4)
-    assert state.stop_reason == "unknowns"
-    assert state.energy - energy > 2e-4 * scale(state)  # so it was right to claim nothing
+    assert state.energy - energy > 2e-4 * scale(state)  # the paper's flow does not get there
+    assert not state.converged and state.error_estimate > 2e-4 * scale(state)
 
 
 @pytest.mark.parametrize(

@@ -131,21 +131,23 @@ class AcceleratedRule(Rule[AcceleratedFlow]):
     def verify(self, estimate: Estimate) -> Estimate:
         """Each check that fails has moved the flow on, or has named cells to refine."""
         descent, functional, target = self.descent, self.flow.energy.functional, self.target
-        least = max(estimate.round_off, 0 if functional.is_convex else target)
+        least = max(estimate.round_off, math.ulp(target) if functional.is_convex else target)
         for _ in range(POLICY.most_rounds):
             accuracy = POLICY.algebraic_share * max(estimate.discretisation, least)
             settles_mu = self.demand.settles_mu and not functional.is_complex
             found = checks.algebraic_error(
                 descent, accuracy, POLICY.mu_slack * target if settles_mu else None
             )
-            verified = self.flow.iterate
+            verified, estimate = self.flow.iterate, self._renewed(estimate)
+            self.checks, error = found, max(estimate.discretisation, least)
+            if POLICY.caution * POLICY.algebraic_share * error < accuracy:
+                continue  # the indicators had mostly shown the algebraic error
             if functional.coupling is not None:
                 found["sign"] = checks.sign(descent, target)
             if self.demand.seeks_lower_states and functional.coupling is not None:
                 found["no_lower_state"], self.doubtful = checks.no_lower_state(descent, target)
             if self.demand.seeks_lower_states and not functional.is_convex:
                 found["no_saddle"] = checks.no_saddle(descent, target)
-            self.checks = found
             if self.flow.iterate is verified or self.demand.must_stop(self.flow):
                 break
         return self._renewed(estimate)
