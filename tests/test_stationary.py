@@ -131,6 +131,13 @@ def test_a_resumed_run_keeps_its_state(folder):
     check(gpe.stationary_state(problem, near=first), TWO_SOLITONS, 2, 1e-9)
 
 
+def test_a_level_that_was_cut_short_is_counted_when_resumed(folder):
+    problem = trap(1, 0)
+    first = gpe.stationary_state(problem, excited=9, max_seconds=1e-3, out=folder)
+    assert first.stop_reason == "time"
+    check(gpe.stationary_state(problem, excited=9, out=folder, resume=True), 9.5, 9)
+
+
 @pytest.mark.parametrize(
     ("problem", "options", "cause"),
     [

@@ -35,6 +35,7 @@ def checked_option(name: str, value: Any) -> Any:
         return value
     if name == "near":
         parts = list(value) if isinstance(value, list | tuple) else [value]
+        parts = [str(part) if type(part) in (int, float) else part for part in parts]
         if len(parts) not in (1, 2) or not all(isinstance(part, str) for part in parts):
             raise InputError(
                 "near is an expression, or a list of two for the real and the imaginary part, not "

@@ -61,6 +61,7 @@ class Levels(Stationary):
             found = _neighbours(energy, own, shift, self.number, error, must_stop)
         self.guess, own = None, found[self.number]
         level, entry = self.solve_on(task, energy, replace(arrival, u=own.u, energies=None))
+        level.checks["count"] = False
         if level.verdict not in (None, "tolerance"):
             return level, entry
         self._allow_for(task, level, [v for k, v in found.items() if k > self.number])
