@@ -66,6 +66,13 @@ def test_a_cluster_is_counted_with_its_multiplicity(case):
     assert f"the levels {index} to" in state.warnings[0]
 
 
+@pytest.mark.parametrize("target", [{"excited": 1}, {"near": "u0 * x"}])
+def test_a_first_mesh_of_one_cell(target):
+    """Which leaves a second rank with none."""
+    state = gpe.stationary_state(gpe.Problem(gpe.box((-1, 1), cells=1)), **target)
+    check(state, np.pi**2 / 2, 1)
+
+
 @SLOW
 def test_the_third_level_of_the_l_shape():
     check(gpe.stationary_state(gpe.read_problem("lshape"), excited=2), np.pi**2, 2)
@@ -105,6 +112,7 @@ def test_the_vortex_pair_from_a_crude_guess():
         assert np.abs(vortex["position"]) == pytest.approx([1.02, 0], abs=0.05)
 
 
+@SLOW
 def test_a_fixed_chemical_potential():
     soliton = gpe.Problem(gpe.free_space(1), 0, -1, chemical_potential=-0.5)  # sech x
     state = gpe.stationary_state(soliton, near="7 / cosh(1.3 * x)")
@@ -114,7 +122,9 @@ def test_a_fixed_chemical_potential():
     check(state, TWO_SOLITONS, 2, 1e-8)
 
 
-@pytest.mark.parametrize("guess", ["u0 * tanh(3 * (x - 3))", "exp(-(x - 3)^2)"])
+@pytest.mark.parametrize(
+    "guess", ["u0 * tanh(3 * (x - 3))", pytest.param("exp(-(x - 3)^2)", marks=SLOW)]
+)
 def test_a_guess_that_is_left_never_converges_not_even_when_resumed(folder, guess):
     for resume in (False, True):
         state = gpe.stationary_state(trap(1, 50), near=guess, out=folder, resume=resume)
