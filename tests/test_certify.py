@@ -115,12 +115,19 @@ def gaussian(beta, strength):
 CASES = {
     "trap": lambda: in_1d(LINE, "x^2 / 2", trap, edges(-10, 10), 50),
     "weak": lambda: in_1d(LINE, "x^2 / 2", trap, edges(-10, 10), 0.01),
-    "walls": lambda: in_1d(gpe.box((1, 3)), "x", lambda x: x, edges(1, 3), 300),
+    "walls": lambda: in_1d(gpe.box((1, 3), cells=1), "x", lambda x: x, edges(1, 3), 300),
     "step": lambda: in_1d(
         UNIT, "100 * (x > 0.3)", lambda x: 100 * (x > 0.3), edges(-1, 1, (0.3, 0)), 5
     ),
     "step in a cell": lambda: in_1d(
         UNIT, lambda x: -30.0 * (x[0] > 0.3), lambda x: -30 * (x > 0.3), edges(-1, 1, (0.3, 0)), 5
+    ),
+    "grid": lambda: in_1d(
+        UNIT,
+        gpe.Grid([3.0, 0, 9, 2, 5], [np.linspace(-1, 1, 5)], interpolation="linear"),
+        lambda x: np.interp(x, np.linspace(-1, 1, 5), [3, 0, 9, 2, 5]),
+        edges(-1, 1),
+        5,
     ),
     "narrow well": lambda: narrow(1),
     "narrow barrier": lambda: narrow(-1),
@@ -174,6 +181,18 @@ def test_on_curved_cells(name):
 
 
 @pytest.mark.slow
+def test_a_narrow_peak_and_a_step_that_cut_cells():
+    text = "R^2 / 2 + 3e3 * exp(-(R / 0.01)^2) - 2 * (R < 1)"
+    text = text.replace("R", "sqrt((x - 0.31)^2 + (y - 0.17)^2)")
+
+    def V(r):
+        return trap(r) + 3e3 * np.exp(-((r / 0.01) ** 2)) - 2 * (r < 1)
+
+    energy = ground_energy(V, edges(0, 7.5, (0, 0.01), (1, 0)), 20, dim=2)
+    certify(gpe.Problem(gpe.box((-8, 8), (-8, 8)), text, 20), energy, max_dofs=1)
+
+
+@pytest.mark.slow
 def test_in_3d():
     assert certify(*brick(), tol=1e-3).converged
 
@@ -209,6 +228,13 @@ def test_any_field_gives_a_bound_and_the_cells_shares_add_up_to_its_gap(name, mo
 @pytest.mark.parametrize("limit", [{"max_dofs": 1}, {"max_seconds": 1e-3}])
 def test_a_limit_leaves_a_true_interval(limit):
     assert not certify(*CASES["walls"](), **limit).converged
+
+
+def test_the_walls_of_free_space_move_if_they_widen_the_interval():
+    """The plain estimate is within the tolerance before they do."""
+    V = "13.21 * sin(6.11 * r) + 5.216 * tanh((r - 0.7784) / 0.437) + 2.94 * r^2"
+    problem = gpe.Problem(gpe.free_space(2), V, 11.84)
+    assert certify(problem, gpe.ground_state(problem, tol=1e-12).energy, tol=1e-7).converged
 
 
 def test_the_papers_method():

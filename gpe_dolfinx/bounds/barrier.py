@@ -27,9 +27,12 @@ from .parts import Parts, Rule, basis
 _CUT = 0.1  # of the barrier, in each step
 _KEPT = 0.05  # of n and z at least, in each step
 _MOST_STEPS = 40
-_NODES = {1: 4, 2: 3, 3: 2}  # times t's degree; with fewer, W has spikes between the points
+_FEW_CELLS = 400  # on these, more points cost less than the levels that W's spikes between them do
 _NODES_SHARE = 0.1  # of the weights, for the points that keep W from rising near a cell's faces
 _STIFFENING = 1e-13  # of the Hessian's diagonal: in tiny cells, round-off hides fields without div
+
+
+Slopes = Any  # for each axis and slot of t's jets, an array of shape (cell, point)
 
 
 class Point(NamedTuple):
@@ -46,7 +49,8 @@ class Barrier:
     def __init__(self, integrand: Integrand) -> None:
         dim = integrand.space.dim
         self.space = space = Space(integrand.space.mesh, integrand.space.degree, dim)
-        self._rule = _rule(dim, space.degree)
+        is_small = dim < 3 and parallel.total(space.comm, space.cell_count) < _FEW_CELLS
+        self._rule = _rule(dim, space.degree, (2 + is_small) * space.degree)
         self._basis = basis(dim, space.element.size, self._rule)
         self._free = _free_components(space, integrand.is_in_free_space)
         self._expand(integrand)
@@ -88,9 +92,9 @@ class Barrier:
         mean_field, beta = self._transform.derivatives(n)
         response = 1 / (beta + z / n)
         next_n = n + response * (W - mean_field + delta / n)
-        load = -self._tested(slopes * (self._weights * next_n)) - self._load
+        load = -self._tested(slopes, self._weights * next_n) - self._load
         step = system.solve(self._hessians(slopes, n, response), load.transpose(1, 2, 0))
-        next_n += response * _dot(slopes, self._jets(step))
+        next_n += response * self._change(slopes, step)
         next_z = z + (delta - z * next_n) / n
         return (
             Point(t + step, np.maximum(next_n, _KEPT * n), np.maximum(next_z, _KEPT * z)),
@@ -107,11 +111,12 @@ class Barrier:
     def _integral(self, values: np.ndarray) -> float:
         return parallel.total(self.space.comm, np.vdot(self._weights, values))
 
-    def _linearised(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _linearised(self, t: np.ndarray) -> tuple[np.ndarray, Slopes]:
         """W, and its slopes by the jets."""
-        jets, slopes = self._jets(t), self._slopes.copy()
-        slopes[:, 0] += (bent := np.einsum("abkq,bkq->akq", self._bends, jets[:, 0]))
-        return self._W + _dot(self._slopes, jets) + (bent * jets[:, 0]).sum(axis=0) / 2, slopes
+        values = t.T[:, self.space.dofs] @ self._basis[0]
+        bent = np.einsum("abkq,bkq->akq", self._bends, values)
+        W = self._W + self._change(self._slopes, t) + np.einsum("akq,akq->kq", bent, values) / 2
+        return W, [[bent[a] + own[0], *own[1:]] for a, own in enumerate(self._slopes)]
 
     def _expand(self, integrand: Integrand) -> None:
         """W is a quadratic in t's jets on the reference cell."""
@@ -135,21 +140,28 @@ class Barrier:
                     for a in range(dim)
                 )
                 self._slopes[:, :, block] = slopes[0]
-                self._load[:, block] = self._tested(slopes[1] * self._weights[block])
+                self._load[:, block] = self._tested(slopes[1], self._weights[block])
         self._transform = integrand.transform(x, fields)
 
-    def _jets(self, t: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(t.T[:, None, self.space.dofs]) @ self._basis
+    def _change(self, slopes: Slopes, t: np.ndarray) -> np.ndarray:
+        """W′t. One jet at a time, to save memory."""
+        change = np.zeros_like(self._W)
+        for row, nodal in zip(slopes, t.T[:, self.space.dofs], strict=True):
+            for slope, table in zip(row, self._basis, strict=True):
+                change += slope * (nodal @ table)
+        return change
 
-    def _tested(self, factors: np.ndarray) -> np.ndarray:
-        """The transpose of `_jets`, cell by cell."""
-        return (factors @ self._basis.transpose(0, 2, 1)).sum(axis=1)
+    def _tested(self, slopes: Slopes, weights: np.ndarray) -> np.ndarray:
+        """Its transpose, of shape (axis, cell, node)."""
+        rows = (zip(row, self._basis, strict=True) for row in slopes)
+        return np.array([sum((s * weights) @ table.T for s, table in row) for row in rows])
 
     def _hessians(
-        self, slopes: np.ndarray, n: np.ndarray, response: np.ndarray
+        self, slopes: Slopes, n: np.ndarray, response: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
         for block in blocks(len(n), self.space.element.size * n.shape[1] // 2):
-            yield block, self._cell_matrices(block, slopes[:, :, block], n[block], response[block])
+            own = np.array([[slope[block] for slope in row] for row in slopes])
+            yield block, self._cell_matrices(block, own, n[block], response[block])
 
     def _cell_matrices(
         self, block: slice, slopes: np.ndarray, n: np.ndarray, response: np.ndarray
@@ -171,10 +183,6 @@ class Barrier:
         return H
 
 
-def _dot(slopes: np.ndarray, jets: np.ndarray) -> np.ndarray:
-    return np.einsum("askq,askq->kq", slopes, jets)
-
-
 def _free_components(space: Space, is_in_free_space: bool) -> np.ndarray:
     """Flags of shape (node, axis). On all outer faces but true walls, which lie across an axis, t
     has no component along that axis. In free space σ is zero beyond the mesh."""
@@ -189,9 +197,9 @@ def _free_components(space: Space, is_in_free_space: bool) -> np.ndarray:
 
 
 @cache
-def _rule(dim: int, degree: int) -> Rule:
+def _rule(dim: int, degree: int, of_nodes: int) -> Rule:
     places, weights = rule(dim, 2 * degree + 2)
-    nodes = lagrange(dim, _NODES[dim] * degree).nodes
+    nodes = lagrange(dim, of_nodes).nodes
     nodes = nodes + INSET * (1 / (dim + 1) - nodes)
     even = np.full(len(nodes), _NODES_SHARE * weights.sum() / len(nodes))
     return Rule(np.vstack([places, nodes]), np.append((1 - _NODES_SHARE) * weights, even))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..adapt.estimate import Estimate
+from ..analysis.walls import wider_box
 from ..bounds.barrier import Barrier
 from ..bounds.floors import box_below, check_bounded_below, floor_outside
 from ..bounds.integral import integrate
@@ -46,6 +47,8 @@ class Certified(Minimum):
         borrows = task.settings.degree < self._usual.degree or not task.method.fits_meshes
         if self._is_first and borrows:
             self._borrow(task)
+        if not arrival.history:  # the walls have moved
+            self._since_converged = []
         plain = [replace(e, error_estimate=sum(e.error_parts.values())) for e in arrival.history]
         level, entry = super().solve(task, replace(arrival, history=plain))
         gaps, comm = level.estimate.indicators, level.space.comm
@@ -111,6 +114,10 @@ class Certified(Minimum):
         elif width > level.target:
             self._since_converged.append(entry)
             level.verdict = None
+            if task.is_in_free_space:  # the walls cost at both ends of the interval
+                level.wider_box = wider_box(
+                    level.energy, level.iterate, plain, POLICY.minor * level.target
+                )
             if 2 * _margin(task, level) > level.target:
                 level.verdict = "round-off"
             elif self._is_loose or self._is_out_of_reach(level, task.settings.max_dofs):
@@ -123,6 +130,9 @@ class Certified(Minimum):
         """Whether the interval, at the rate at which it shrinks, would need too many unknowns.
         In 1D it shrinks by fits and starts, and a few more cells halve it even at a step."""
         old, new = self._since_converged[0], self._since_converged[-1]
+        recent = self._since_converged[-POLICY.patience :]
+        if len(recent) == POLICY.patience and 2 * new.error_estimate > recent[0].error_estimate:
+            return True
         if (growth := new.dofs / old.dofs) < _TRIAL_GROWTH or level.space.dim == 1:
             return False
         gained = math.log(old.error_estimate / new.error_estimate)
