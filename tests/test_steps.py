@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import slow_but
 from scipy import optimize, special
 
 import gpe_dolfinx as gpe
@@ -51,7 +52,7 @@ def test_the_steps_are_read_off_the_formula(text, expected):
     assert sorted((s.axes, s.position) for own in found.values() for s in own) == expected
 
 
-@pytest.mark.parametrize("height", [30, 1e3, 1e7])
+@pytest.mark.parametrize("height", slow_but([30, 1e3, 1e7], 1e3))
 @pytest.mark.parametrize("domain", [gpe.free_space(2), gpe.box((-7, 6), (-5, 5.5))])
 def test_a_rectangular_well_has_its_exact_level(domain, height):
     walls = f"{height} * (abs(x - 0.3) > 2) + where(y^2 < 1.21, 0, {height})"
@@ -73,7 +74,7 @@ def test_a_round_well_has_its_exact_level(domain, symmetry):
     assert_solved(state, round_well(2, 1000), 1e-8)
 
 
-@pytest.mark.parametrize("angle", [1e-6, 0.3, np.pi / 4])
+@pytest.mark.parametrize("angle", slow_but([1e-6, 0.3, np.pi / 4], 0.3))
 def test_a_turned_well_has_its_exact_level(angle):
     walls = "400 * (abs(c * x + s * y) > 2) + 400 * heaviside(abs(c * y - s * x - 0.2) - 1)"
     turn = {"c": np.cos(angle), "s": np.sin(angle)}
@@ -81,6 +82,7 @@ def test_a_turned_well_has_its_exact_level(angle):
     assert_solved(state, well(2, 400) + well(1, 400), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_diamond_is_a_turned_square():
     diamond, square = (
         gpe.ground_state(gpe.Problem(gpe.free_space(2), f"1000 * ({outside})", 20))
@@ -89,7 +91,7 @@ def test_a_diamond_is_a_turned_square():
     assert_solved(diamond, square.energy, 2e-8)
 
 
-@pytest.mark.parametrize("height", [1e3, 1e9])
+@pytest.mark.parametrize("height", slow_but([1e3, 1e9], 1e3))
 def test_the_state_has_its_values_in_the_thin_layer_of_a_round_wall(height):
     state = gpe.ground_state(gpe.Problem(gpe.box((-3, 3), (-3, 3)), f"{height} * (r > 2)"))
     angles, depths = np.random.default_rng(0).uniform(0, [[7], [3]], (2, 500))
