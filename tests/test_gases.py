@@ -96,3 +96,13 @@ def test_a_negative_scattering_length_gives_the_soliton_of_its_beta():
     problem = gpe.Problem(LINE, units=units)
     assert problem.beta < 0
     assert gpe.ground_state(problem).energy == pytest.approx(-(problem.beta**2) / 24, rel=1e-9)
+
+
+def test_a_soliton_uses_its_mirror_unless_it_is_started_elsewhere():
+    centred, moved = (
+        gpe.ground_state(gpe.read_problem("soliton"), initial=start)
+        for start in (None, "sech(x - 3)")
+    )
+    assert (centred.symmetry, moved.symmetry) == (["x"], [])
+    assert [centred.energy, moved.energy] == pytest.approx([-1 / 6] * 2, abs=1e-10)
+    assert abs(moved([3.0])[0]) == pytest.approx(0.5**0.5, rel=0.01)

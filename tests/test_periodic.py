@@ -124,6 +124,12 @@ def test_a_uniform_gas_that_could_collapse_is_metastable(faces, beta, metastable
     assert state.metastable == metastable
 
 
+def test_half_a_soliton_leans_on_a_reflecting_wall():
+    """So it lacks the mirror that the problem has."""
+    state = gpe.ground_state(gpe.Problem(gpe.box((-10, 10), neumann=True), beta=-2))
+    assert_energy(state, -2 / 3)
+
+
 def test_an_ffts_samples_are_interpolated_across_the_seam():
     x = np.arange(24) * pi / 24
     energies = [

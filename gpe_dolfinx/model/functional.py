@@ -148,7 +148,9 @@ class Functional(Density):
     def lies_in_a_bowl(self) -> bool:
         """Whether there is one well, and the forces are the same in all directions. Steiner's
         symmetrisation then lowers the energy, so the lowest state has the problem's symmetry even
-        with attraction."""
+        with attraction. It needs walls on which the state is zero."""
+        if self.domain.periodic or self.domain.neumann:
+            return False
         return self.has_one_well and all(force.direction is None for force in self.forces)
 
     @cached_property

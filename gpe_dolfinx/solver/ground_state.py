@@ -116,6 +116,8 @@ class StateRun(Run[State]):
 
     def compute(self, initial: Any) -> State:
         starts = []
+        if initial is not None and self.earlier is None:
+            self._leave_room_for(initial)
         if names := self.task.symmetry.names:
             log_on_root(self.comm, f"symmetry: {', '.join(names)}")
         with self.clock.phase("set-up"):
@@ -136,6 +138,17 @@ class StateRun(Run[State]):
         self.earlier = None
         self.clock.begin(len(starts[-1].history), "best" if self.start_count > 1 else None)
         return self.follow(starts)
+
+    def _leave_room_for(self, initial: Any) -> None:
+        """The lowest state in a bowl is symmetric, but a user's start may lead to another."""
+        task, nodes = self.task, self.task.problem.nodes
+        if task.functional.is_convex or (
+            isinstance(initial, State) and initial.snapshot.symmetry == task.symmetry
+        ):
+            return
+        symmetry = replace(nodes, axial=nodes.axial or task.settings.symmetry == "axial")
+        settings = resolve_settings(task.problem, self._options, symmetry)[0]
+        self.task = replace(task, settings=settings, symmetry=symmetry)
 
     def _warn_early(self, start: Start) -> None:
         if (functional := self.task.functional).vorticity:
