@@ -118,7 +118,7 @@ class Davidson:
         is_mirrored: bool,
         slowest: float,
     ) -> None:
-        self._comm, self._parts, self._is_mirrored = comm, parts, is_mirrored
+        self._comm, self._parts, self.is_mirrored = comm, parts, is_mirrored
         self._slowest, self._random = slowest, np.random.default_rng(comm.rank)
         self._unit = 1j if np.iscomplexobj(symplectic) else 1
         self._symplectic = (symplectic / self._unit).real
@@ -217,7 +217,7 @@ class Davidson:
         Z = self._coefficients(self._zero_modes)
         pairs = parallel.on_root(self._comm, lambda: ritz_pairs(H, B, Z, self._slowest))
         self.zero_count = np.linalg.matrix_rank(Z, 1e-5) if Z.size else 0
-        self.pairs = pairs.only(pairs.norms > 0) if self._is_mirrored else pairs
+        self.pairs = pairs.only(pairs.norms > 0) if self.is_mirrored else pairs
 
     def _corrections(self, pairs: Ritz) -> tuple[list[np.ndarray], np.ndarray]:
         """The preconditioned residuals for each basis, and the eigenvalues' errors."""

@@ -134,56 +134,63 @@ class Search:
         self, row: Row, sector: Sector, hessian: Hessian, known: np.ndarray | None, is_full: bool
     ) -> int:
         """Merge a sector's modes into the row. Returns how many of its eigenpairs matter."""
-        space, label = self._cells.space, sector.label
-        internal = self._zero_modes.internal[:, : space.owned] @ sector.to_amplitudes.conj()
-        internal = internal if label == Label(space.symmetry.odd) else internal[:0]
         self.between()
         with ExitStack() as stack:
-            parts, is_mirrored = (
-                hessian.parts(sector, self.petsc, self.precision, stack),
-                hessian.has_mirrored_spectrum,
-            )
-            davidson = Davidson(
-                space.comm, parts, sector.symplectic, internal, is_mirrored, self.background.slowest
-            )
-            size, batch, cutoff = 0, 0, self._cutoff(row.modes)
-            pairs: list[Eigenpair] = []
-            modes: list[Mode] = []
+            davidson, cutoff = self._davidson(sector, hessian, stack), self._cutoff(row.modes)
+            size = 0 if known is None else len(known)
+            batch = 0 if size else self._batch(sector, len(row.modes), cutoff, np.empty(0))
             if known is not None:
-                davidson.add(known[:, : space.owned])
-                size = len(known)
+                davidson.add(known[:, : self._cells.space.owned])
             while True:
-                inside, is_whole = 0, False
-                if size:
-                    davidson.converge(
-                        size, self._allowed(cutoff if batch else math.inf, is_full), self.between
-                    )
-                    pairs = self._pairs(sector, davidson, size)
-                    modes, motions = self._modes(pairs, davidson.pairs.norms, is_mirrored)
-                    cutoff, lack_energy = (
-                        self._cutoff(row.modes + modes),
-                        davidson.pairs.lack_energy,
-                    )
-                    matter = lack_energy | (np.abs(davidson.pairs.values) <= cutoff)
-                    is_whole = (
-                        davidson.has_all_negative_directions() and not lack_energy[size:].any()
-                    )
-                    inside = len(np.trim_zeros(matter[:size], "b")) if is_whole else size
-                    # A block of random functions that ends above the cutoff has passed all below.
-                    if is_whole and (not is_full or (batch and inside < size)):
-                        break
-                    davidson.restart(inside)
-                missing = self.count - len(row.modes + modes) if self.ceiling == math.inf else 0
-                batch = max(
-                    2 * batch, 1, (missing + 1) // (2 if label.azimuthal and is_mirrored else 1)
-                )
-                if (size := inside + batch) > min(NUMBERS.most_eigenvalues, space.unknowns):
+                if (size := size + batch) > min(
+                    NUMBERS.most_eigenvalues, self._cells.space.unknowns
+                ):
                     cause = "this state has too many modes that are negative or grow"
                     raise parallel.shared(SolverError(cause))
-                davidson.add_random(batch)
+                if batch:
+                    davidson.add_random(batch)
+                davidson.converge(
+                    size, self._allowed(cutoff if batch else math.inf, is_full), self.between
+                )
+                pairs = self._pairs(sector, davidson, size)
+                modes, motions = self._modes(pairs, davidson)
+                cutoff, sizes = (
+                    self._cutoff(row.modes + modes),
+                    np.abs(davidson.pairs.values[:size]),
+                )
+                lack_energy = davidson.pairs.lack_energy
+                if lack_energy[size:].any() or not davidson.has_all_negative_directions():
+                    inside, batch = size, size
+                else:
+                    inside = len(np.trim_zeros(lack_energy[:size] | (sizes <= cutoff), "b"))
+                    # A block of random functions that ends above the cutoff has passed all below.
+                    if not is_full or (batch and inside < size):
+                        break
+                    batch = (
+                        self._batch(sector, len(row.modes + modes), cutoff, sizes) if batch else 1
+                    )
+                davidson.restart(size := inside)
         row.modes = sorted(row.modes + modes, key=lambda m: (m.frequency.real, -m.frequency.imag))
-        row.pairs[label], row.zero_count = pairs, row.zero_count + motions + davidson.zero_count
+        row.pairs[sector.label] = pairs
+        row.zero_count += motions + davidson.zero_count
         return inside
+
+    def _davidson(self, sector: Sector, hessian: Hessian, stack: ExitStack) -> Davidson:
+        space, parts = self._cells.space, hessian.parts(sector, self.petsc, self.precision, stack)
+        internal = self._zero_modes.internal[:, : space.owned] @ sector.to_amplitudes.conj()
+        internal = internal if sector.label == Label(space.symmetry.odd) else internal[:0]
+        is_mirrored, slowest = hessian.has_mirrored_spectrum, self.background.slowest
+        return Davidson(space.comm, parts, sector.symplectic, internal, is_mirrored, slowest)
+
+    def _batch(self, sector: Sector, found: int, cutoff: float, sizes: np.ndarray) -> int:
+        """How many more eigenvalues should reach beyond the cutoff, after those of these sizes."""
+        if cutoff == math.inf:
+            return 1 + math.ceil(
+                (self.count - found) * (1 + NUMBERS.margin) / (1 + bool(sector.label.azimuthal))
+            )
+        if not len(sizes):
+            return 1
+        return 1 + math.ceil(len(sizes) * np.clip(cutoff / sizes[-1] - 1, 0, 1))
 
     def _allowed(self, cutoff: float, is_full: bool) -> Callable[[np.ndarray], np.ndarray]:
         precision = min(self.precision, NUMBERS.probe) if is_full else self.precision
@@ -209,14 +216,12 @@ class Search:
             )
         ]
 
-    def _modes(
-        self, pairs: list[Eigenpair], norms: np.ndarray, is_mirrored: bool
-    ) -> tuple[list[Mode], int]:
+    def _modes(self, pairs: list[Eigenpair], davidson: Davidson) -> tuple[list[Mode], int]:
         """Of each eigenpair and its conjugate, the one that has a positive norm or grows; and how
         many of these are left out as free motions."""
         sector, modes = pairs[0].sector, []
-        azimuthal = sector.label.azimuthal
-        for pair, norm in zip(pairs, norms, strict=False):
+        azimuthal, is_mirrored = sector.label.azimuthal, davidson.is_mirrored
+        for pair, norm in zip(pairs, davidson.pairs.norms, strict=False):
             if (growth := pair.eigenvalue.imag) >= 0 and norm > 0:
                 modes.append(Mode(pair, azimuthal))
                 if azimuthal and is_mirrored:
