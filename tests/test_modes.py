@@ -277,7 +277,7 @@ def test_stored_bands_still_open(folder):
     parallel.on_root(COMM, lambda: shutil.copytree(DATA / "modes2", folder / "run"))
     found = gpe.load_modes(folder / "run")
     assert found.record == json.loads((folder / "run" / "modes.json").read_text())
-    fresh = gpe.modes(found.state, 2, wavevector=1)
+    fresh = gpe.modes(found.state, 2, wavevector=1, degree=8)
     assert found.frequencies[1] == pytest.approx(fresh.frequencies, abs=1e-3)
     assert np.abs(found.u((1, 0), [0.3])) == pytest.approx(np.abs(fresh.u(0, [0.3])), rel=1e-2)
 

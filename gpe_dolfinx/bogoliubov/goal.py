@@ -222,13 +222,17 @@ class ModeGoal(Goal):
             if last and carried is not None
             else []
         )
-        if self._searched:
+        if self._searched and last:
             rows = [search.row(q, z, False) for q, z in zip(self._wavevectors, known, strict=True)]
             for row, searched in zip(rows, self._searched.rows, strict=True):
                 row.zero_count = searched.zero_count
             spectrum = Spectrum(background, rows, self._count, continuum)
             leeway = min(NUMBERS.margin * spectrum.highest, search.ceiling - spectrum.highest) / 3
-            if spectrum.distance(self._searched) < leeway and not spectrum.is_cut_short:
+            # A mode that begins to grow takes two places, and pushes another out.
+            has_all = all(
+                a.found_count >= len(b.modes) for a, b in zip(rows, last.rows, strict=True)
+            )
+            if has_all and spectrum.distance(self._searched) < leeway:
                 return spectrum, False
             known = [row.functions() for row in rows]
         rows = []

@@ -63,11 +63,13 @@ class Row:
         modes: By rising frequency: those that are wanted, those just above, and all that grow.
         pairs: Each sector's first eigenpairs, as far as they hold these modes.
         zero_count: How many zero modes were left out.
+        found_count: How many modes there were before those beyond the margin were dropped.
     """
 
     modes: list[Mode] = field(default_factory=list)
     pairs: dict[Label, list[Eigenpair]] = field(default_factory=dict)
     zero_count: int = 0
+    found_count: int = 0
 
     def functions(self) -> dict[Label, np.ndarray]:
         return {label: np.array([pair.z for pair in own]) for label, own in self.pairs.items()}
@@ -111,7 +113,7 @@ class Search:
                 sizes = [self._add(row, s, hessian, known.get(s.label), is_full) for s in sectors]
             if is_full and (not symmetry.axial or (azimuthal >= last and not any(sizes))):
                 break
-        cutoff = self._cutoff(row.modes)
+        cutoff, row.found_count = self._cutoff(row.modes), len(row.modes)
         row.modes = [
             mode for mode in row.modes if mode.frequency.real <= cutoff or mode.frequency.imag
         ]
