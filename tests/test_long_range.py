@@ -181,3 +181,12 @@ def test_a_run_resumes_only_with_the_same_force(folder):
 def test_what_cannot_be_done_is_refused_with_the_reason(folder, text, cause):
     with pytest.raises(gpe.InputError, match=cause):
         gpe.ground_state(gpe.read_problem(write(folder / "force.toml", text)))
+
+
+@pytest.mark.slow
+def test_a_fixed_chemical_potential_gives_the_same_gas():
+    mu = ROUND[103.58][1]
+    problem = gpe.Problem(gpe.free_space(3), CIGAR, 207.16, dipolar=103.58, chemical_potential=mu)
+    state = gpe.ground_state(problem, tol=1e-6)
+    assert state.converged
+    assert (state.norm, state.energy) == pytest.approx((1, ROUND[103.58][0]), rel=1e-6)

@@ -93,9 +93,8 @@ def with_norm_error(
     """By Cauchy and Schwarz, N's error is at most 2√(G's error times y's)."""
     space = energy.space
     shift = np.maximum(-iterate.levels, -energy.lowest)
-    errors = source_errors(
-        energy, iterate.u, iterate.eigenvalues, 2 * space.cell_values(iterate.u), shift, y
-    )
+    source = 2 * space.cell_values(iterate.u) - energy.felt_change(iterate.u, y)
+    errors = source_errors(energy, iterate.u, iterate.eigenvalues, source, shift, y)
     of_y = calibration(space) * parallel.total(space.comm, np.nan_to_num(errors))
     factor = 1 + 2 * abs(iterate.chemical_potential) * math.sqrt(
         of_y / (estimate.discretisation or 1)
