@@ -123,10 +123,8 @@ class Davidson:
         self._unit = 1j if np.iscomplexobj(symplectic) else 1
         self._symplectic = (symplectic / self._unit).real
         distinct = {part.hessian: _Basis(comm, part) for part in parts[::-1]}
-        self._bases, self._distinct = (
-            [distinct[p.hessian] for p in parts],
-            [*distinct.values()][::-1],
-        )
+        self._bases = [distinct[part.hessian] for part in parts]
+        self._distinct = self._bases[: len(distinct)]
         self._zero_modes = np.concatenate([zero_modes.real, zero_modes.imag])
         self._fixed = self._zero_modes
         if len(zero_modes):  # with their partners, such as a change of the number of atoms
@@ -257,10 +255,8 @@ class Davidson:
         return np.vstack([basis.products(basis.rows[2], rows) for basis, rows in parts])
 
     def _joined(self, kind: int, coefficients: np.ndarray) -> np.ndarray:
-        count, parts = (
-            coefficients.shape[1],
-            zip(self._bases, self._per_part(coefficients), strict=True),
-        )
+        count = coefficients.shape[1]
+        parts = zip(self._bases, self._per_part(coefficients), strict=True)
         return np.concatenate(
             [
                 basis.combined(kind, own).reshape(count, *basis.part.free.shape)

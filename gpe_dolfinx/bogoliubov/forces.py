@@ -30,10 +30,8 @@ class Fields:
         self._energy = background.linear(space.with_symmetry(space.symmetry.unconstrained))
         self._to_change = sector.to_amplitudes[:: sector.width // u.shape[1]].real
         odd = tuple(sorted(set(sector.label.odd) ^ set(space.symmetry.odd)))
-        symmetry, self._solvers = (
-            replace(space.symmetry, odd=odd, winding=sector.label.azimuthal),
-            [],
-        )
+        symmetry = replace(space.symmetry, odd=odd, winding=sector.label.azimuthal)
+        self._solvers = []
         for force in background.energy.functional.forces:
             self._solvers.append(solver := Poisson(force, space, symmetry, precision))
             stack.enter_context(parallel.closing(space.comm, solver.close))
@@ -50,13 +48,10 @@ class Fields:
     def at_nodes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The image as values at the cells' nodes, and each cell's error in the fields' energy."""
         space, felt, errors = self._space, 0.0, np.zeros(self._space.cell_count)
+        to_nodes = lagrange(space.dim, 2 * space.degree).at(space.element.nodes).T
         for solver in self._solvers:
             w = self._field(solver, z @ self._to_change.T)
-            felt = (
-                felt
-                + solver.potential(w)
-                @ lagrange(space.dim, 2 * space.degree).at(space.element.nodes).T
-            )
+            felt = felt + solver.potential(w) @ to_nodes
             shift = np.zeros((solver.space.cell_count, 1))
             decays = np.nan_to_num(source_errors(solver.energy, w, np.zeros(1), None, shift))
             decays *= abs(solver.force.strength) * calibration(solver.space)

@@ -125,9 +125,8 @@ class ModeGoal(Goal):
         if arrival.carried is None:  # a first mesh, perhaps of a wider box
             self._last = self._searched = None
         factorises = self._factorises(task, arrival.space)
-        allowed = max(
-            NUMBERS.state_share * tol * self._response, NUMBERS.round_off * abs(self._energy)
-        )
+        allowed = NUMBERS.state_share * tol * self._response
+        allowed = max(allowed, NUMBERS.round_off * abs(self._energy))
         flow, of_state = stationary(task, arrival, allowed, factorises, self._is_strict)
         _go_on(task)
         background = Background(task.problem, flow.energy, flow.iterate)
@@ -136,64 +135,57 @@ class ModeGoal(Goal):
         reach = NUMBERS.bound * spectrum.continuum if spectrum.is_cut_short else spectrum.highest
         with clock.phase("indicators"):
             errors = ModeErrors(background, of_state, _precision(task))
-            estimate, doubtful = (
-                self._estimate(task, spectrum, errors) or of_state,
-                errors.too_wide(reach),
-            )
-        if (
-            estimate.iteration > max(estimate.reducible, tol * spectrum.scale / 2)
-            and not self._is_strict
-        ):
+            estimate = self._estimate(task, spectrum, errors) or of_state
+        target = tol * spectrum.scale
+        if estimate.iteration > max(estimate.reducible, target / 2) and not self._is_strict:
             self._is_strict = True  # a mode next to zero feels the root of what the flow leaves
             return self.solve(task, replace(arrival, u=flow.iterate.u))
-        target, wider = tol * spectrum.scale, self._roomy_box(task, background, reach)
-        if task.is_in_free_space and wider is None and (piece := errors.pressing):
-            wider = wider_box(piece.energy, piece.iterate, estimate, target)
 
-        moved = sum(flow.iterate.parts.values()) - self._energy
-        slack = NUMBERS.same_state * (
-            self._energy_error + of_state.total + tol * flow.iterate.scale
-        )
-        checks = {
-            "tolerance": bool(estimate.total <= target),
-            "second_mesh": self._last is not None,
-            "resolution": not parallel.anywhere(comm, doubtful),
-            "same_state": bool(moved <= slack and (task.settings.seeks_minimum or -moved <= slack)),
-        } | ({"room": wider is None} if task.is_in_free_space else {})
-        if factorises or spectrum.is_minimum or task.functional.is_local:
-            checks["inertia" if factorises else "positive"] = factorises or spectrum.is_minimum
+        level = ModeLevel(flow.energy, flow.iterate, estimate, target, None, spectrum=spectrum)
+        level.doubtful = errors.too_wide(reach)
+        level.wider_box = self._roomy_box(task, background, reach)
+        if task.is_in_free_space and level.wider_box is None and (piece := errors.pressing):
+            level.wider_box = wider_box(piece.energy, piece.iterate, estimate, target)
+        self._judge(task, level, of_state, factorises)
         if is_full:
-            self._searched = (
-                spectrum if checks["resolution"] and not spectrum.is_cut_short else None
-            )
-        if checks.get("positive") is False:
+            is_sure = level.checks["resolution"] and not spectrum.is_cut_short
+            self._searched = spectrum if is_sure else None
+        if level.checks.get("positive") is False:
             self._needs_factors, self._searched = True, None
-        if checks["tolerance"] and checks["resolution"]:  # the other checks need another mesh
-            doubtful = doerfler(comm, estimate.indicators, NUMBERS.confirming)
-        verdict = "tolerance" if all(checks.values()) else None
-        level = ModeLevel(
-            flow.energy,
-            flow.iterate,
-            estimate,
-            target,
-            verdict,
-            checks,
-            doubtful,
-            wider,
-            spectrum=spectrum,
-        )
-        if not checks.keys() & {"inertia", "positive"}:
+        if level.checks["tolerance"] and level.checks["resolution"]:  # others need another mesh
+            level.doubtful = doerfler(comm, estimate.indicators, NUMBERS.confirming)
+        level.carried, self._last = None if level.verdict else _packed(spectrum), spectrum
+        return level, replace(level_entry(flow, estimate, clock), scale=spectrum.scale)
+
+    def _judge(self, task: Task, level: ModeLevel, of_state: Estimate, factorises: bool) -> None:
+        """Fill in the checks, the warnings and the verdict. docs/modes.md has them in words."""
+        energy, is_minimum = sum(level.iterate.parts.values()), level.spectrum.is_minimum
+        error = self._energy_error + of_state.total + task.settings.tol * level.iterate.scale
+        has_moved = abs(energy - self._energy) > NUMBERS.same_state * error
+        has_sunk = has_moved and energy < self._energy and task.settings.seeks_minimum
+        level.checks = {
+            "tolerance": bool(level.estimate.total <= level.target),
+            "second_mesh": self._last is not None,
+            "resolution": not parallel.anywhere(level.space.comm, np.asarray(level.doubtful)),
+            "same_state": bool(has_sunk or not has_moved),
+        }
+        if task.is_in_free_space:
+            level.checks["room"] = level.wider_box is None
+        if factorises:  # the search would have raised
+            level.checks["inertia"] = True
+        elif is_minimum or task.functional.is_local:
+            level.checks["positive"] = is_minimum
+        else:
             level.warnings.append(
                 "this state is no minimum, and with long-range forces its negative and growing "
                 "modes cannot be counted, so one far beyond those listed may have been missed"
             )
-        if moved < -slack and task.settings.seeks_minimum:
+        if has_sunk:
             level.warnings.append(
                 "on the finer mesh the state sank to another minimum, with the energy "
-                f"{self._energy + moved:.10g}; these are that one's modes"
+                f"{energy:.10g}; these are that one's modes"
             )
-        level.carried, self._last = None if verdict else _packed(spectrum), spectrum
-        return level, replace(level_entry(flow, estimate, clock), scale=spectrum.scale)
+        level.verdict = "tolerance" if all(level.checks.values()) else None
 
     def _factorises(self, task: Task, space: Space) -> bool:
         """A long-range force has no matrix."""
@@ -217,11 +209,9 @@ class ModeGoal(Goal):
             None if factorises else task.settings.petsc,
             lambda: _go_on(task),
         )
-        known = (
-            _unpacked(last, background.energy.space, carried)
-            if last and carried is not None
-            else []
-        )
+        known: Functions = []
+        if last and carried is not None:
+            known = _unpacked(last, background.energy.space, carried)
         if self._searched and last:
             rows = [search.row(q, z, False) for q, z in zip(self._wavevectors, known, strict=True)]
             for row, searched in zip(rows, self._searched.rows, strict=True):
@@ -269,7 +259,7 @@ class ModeGoal(Goal):
         worst = [*estimates.values()][shares.argmax()]
         indicators = shares @ np.array([estimate.indicators for estimate in estimates.values()])
         total = shares @ [estimate.reducible for estimate in estimates.values()]
-        return replace(worst, indicators=indicators * worst.reducible / (total or 1))
+        return replace(worst, indicators=NUMBERS.lag * indicators * worst.reducible / (total or 1))
 
     def _roomy_box(self, task: Task, background: Background, frequency: float) -> np.ndarray | None:
         """One that holds all places which atoms reach at this frequency, unless the mesh does."""

@@ -151,7 +151,9 @@ class Hessian:
                 }
             matrix = self._matrices[number] = from_cell_matrices(space, copies * width, blocks)
             self._stack.enter_context(parallel.closing(space.comm, matrix.destroy))
-        factors = Factors(space.comm, self._matrices[number], np.repeat(free, copies, axis=1))
+        factors = Factors(
+            space.comm, self._matrices[number], np.repeat(free, copies, axis=1), space.dim
+        )
         stack.enter_context(parallel.closing(space.comm, factors.close))
         count = factors.negative_count // copies
         return (lambda f: factors.solve(f.view(float)).view(f.dtype)), count

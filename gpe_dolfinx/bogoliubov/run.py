@@ -121,16 +121,10 @@ class ModesRun(Run[Modes]):
         options |= {} if stored["method"] == "paper" else {"degree": state.degree}
         options |= {name: request[name] for name in OPTIONS if request.get(name) is not None}
         task = Task(problem, *resolve_settings(problem, options, symmetry), clock, state.identity)
-        most = (
-            _MAX_DOFS_ON_MULTIGRID
-            if needs_no_factors(task, shortest)
-            else _MAX_DOFS[len(symmetry.axes)]
-        )
-        task = (
-            task
-            if "max_dofs" in options
-            else replace(task, settings=replace(task.settings, max_dofs=most))
-        )
+        if "max_dofs" not in options:
+            most = _MAX_DOFS[len(symmetry.axes)]
+            most = _MAX_DOFS_ON_MULTIGRID if needs_no_factors(task, shortest) else most
+            task = replace(task, settings=replace(task.settings, max_dofs=most))
         goal = ModeGoal(int(request["count"]), shortest, state)
         super().__init__(task, goal, out, resume, overwrite)
         self._holds_state = False

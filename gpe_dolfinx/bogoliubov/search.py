@@ -156,10 +156,8 @@ class Search:
                 )
                 pairs = self._pairs(sector, davidson, size)
                 modes, motions = self._modes(pairs, davidson)
-                cutoff, sizes = (
-                    self._cutoff(row.modes + modes),
-                    np.abs(davidson.pairs.values[:size]),
-                )
+                cutoff = self._cutoff(row.modes + modes)
+                sizes = np.abs(davidson.pairs.values[:size])
                 lack_energy = davidson.pairs.lack_energy
                 if lack_energy[size:].any() or not davidson.has_all_negative_directions():
                     inside, batch = size, size

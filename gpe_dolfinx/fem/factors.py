@@ -13,6 +13,7 @@ from ..runtime.errors import SolverError
 # The first keeps ScaLAPACK out, whose negative pivots would not be counted. The second doubles the
 # room for pivots that are delayed.
 _CONTROLS = {13: 1, 14: 100}
+_BY_LEAST_FILL = {7: 2}  # an ordering that is quick to find, and below 3D as good as dissection
 _STATUS, _NEGATIVE_PIVOTS = 1, 12  # entries of MUMPS's INFOG
 _OUT_OF_MEMORY = (-8, -9, -13, -19)
 
@@ -29,6 +30,7 @@ class Factors:
     Args:
         matrix: As from `hessian.assembled`. It is not kept.
         free: Flags of shape (owned node, width) on the rows that are unknowns.
+        dim: The mesh's.
 
     Attributes:
         negative_count: How many of the eigenvalues on these rows are negative.
@@ -37,7 +39,7 @@ class Factors:
         SolverError: On every rank, if the matrix is singular or memory runs out.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: Any, free: np.ndarray) -> None:
+    def __init__(self, comm: MPI.Comm, matrix: Any, free: np.ndarray, dim: int = 3) -> None:
         self._free, self._comm = free, comm
         rows = np.flatnonzero(free) + matrix.getOwnershipRange()[0]
         chosen = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=self._comm)
@@ -51,7 +53,7 @@ class Factors:
         self._pc.setFactorSolverType("mumps")
         self._pc.setFactorSetUpSolverType()
         self._factor = self._pc.getFactorMatrix()
-        for control, value in _CONTROLS.items():
+        for control, value in (_CONTROLS | (_BY_LEAST_FILL if dim < 3 else {})).items():
             self._factor.setMumpsIcntl(control, value)
         try:
             self._pc.setUp()
