@@ -35,7 +35,7 @@ JOBS = {
         'interaction = "165 * n^2.5"\nwinding = 0',
         1e-5,
         -0.214807,
-        "--lhy 165 --half 5 5 14 --points 40 40 48 --stop 1e-8 --start exp(-x**2-y**2-z**2/50)",
+        "--lhy 165 --half 5 5 14 --points 44 44 44 --stop 1e-8 --start exp(-x**2-y**2-z**2/50)",
     ),
     "dipolar-tilted": dipolar(
         TRIAXIAL,

@@ -73,8 +73,9 @@ class _Sweep:
             for name in _COMPONENT_COLUMNS
         ]
         laboratory = _LABORATORY_COLUMNS if problem.units else ()
-        if problem.chemical_potential is not None:
-            parts.append("norm")
+        parts += ["norm"] * (problem.chemical_potential is not None)
+        parts += ["magnetisation"] * bool(problem.spin)
+        parts += ["lower_bound"] * bool(self.options.get("certify"))
         self.branch = None
         if not resolve_settings(problem, self.options)[0].seeks_minimum:
             self.branch, parts = Branch(self.name, self._problem), [*parts, "index", "note"]

@@ -31,7 +31,7 @@ def default_count(functional: Functional) -> int:
     if functional.is_convex:
         return 1
     rotates = functional.is_complex and (functional.vorticity or not functional.spin)
-    return max(len(_shapes(functional)), _WITH_VORTICES if rotates else 2)
+    return max(len(_shapes(functional)) or 2, _WITH_VORTICES * bool(rotates))
 
 
 def seeded_start(functional: Functional, seed: int, number: int, space: Space) -> np.ndarray:
@@ -54,6 +54,9 @@ def too_coarse(functional: Functional, space: Space, u: np.ndarray) -> np.ndarra
 @lru_cache(maxsize=4)
 def _shapes(functional: Functional) -> list[Shape]:
     lumps = [partial(_lump, functional, number) for number in range(_LUMPS * _attracts(functional))]
+    V = next(iter(functional.gas.fields.values()))
+    if functional.has_one_well and functional.is_in_free_space and V.polynomial_degree == 0:
+        return [*lumps[:1]]  # with no trap there is no cloud, and droplets gain by merging
     if functional.lies_in_a_bowl:  # where the gas is in one piece: a lump, or the whole cloud
         return [*lumps[:1], lambda space, cloud: cloud]
     for direction in (f.direction for f in functional.forces if f.direction is not None):
