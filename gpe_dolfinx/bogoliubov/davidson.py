@@ -1,7 +1,7 @@
 """Davidson's method for the eigenvalues of H z = ω B z nearest to zero. All is collective.
 
-SLEPc's preconditioned solvers need a definite problem, and its Krylov solvers can start from only
-one of the last mesh's modes. This starts from all, and takes factors or multigrid alike.
+It is ours and not a library's because its small problems must leave the zero modes out and keep the
+pairing of ω with −ω. It starts from the last mesh's modes, and takes factors or multigrid alike.
 """
 
 from collections.abc import Callable

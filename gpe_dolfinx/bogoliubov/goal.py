@@ -259,7 +259,8 @@ class ModeGoal(Goal):
         worst = [*estimates.values()][shares.argmax()]
         indicators = shares @ np.array([estimate.indicators for estimate in estimates.values()])
         total = shares @ [estimate.reducible for estimate in estimates.values()]
-        return replace(worst, indicators=NUMBERS.lag * indicators * worst.reducible / (total or 1))
+        lag = NUMBERS.lag if len(task.symmetry.axes) == 3 else 1
+        return replace(worst, indicators=lag * indicators * worst.reducible / (total or 1))
 
     def _roomy_box(self, task: Task, background: Background, frequency: float) -> np.ndarray | None:
         """One that holds all places which atoms reach at this frequency, unless the mesh does."""

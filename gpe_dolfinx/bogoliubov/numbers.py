@@ -28,7 +28,9 @@ class Numbers:
     state_share: float = 0.1  # that the state's iteration may leave
     room: float = 1e-4  # what the first walls cost the state; its modes feel them more
     confirming: float = 0.5  # of the error: what a second mesh refines, if it is only a check
-    lag: float = 1.5  # by which the worst mode misses a forecast that is made for all of them
+    lag: float = (
+        1.5  # by which the worst mode misses the forecast; allowed for where levels are dear
+    )
     state_weight: float = 2  # of the state's error in energy, beside that of a mode
     rigid_phase: float = 1e4  # errors cancel where less than 1/this of a mode is no change of phase
     round_off: float = 1e-15  # of its terms: more than z·H·z was for any exact zero mode
