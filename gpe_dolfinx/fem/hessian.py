@@ -6,7 +6,6 @@ from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from ..expressions.formula import Formula, FormulaBuilder, Step
@@ -97,21 +96,21 @@ def assembled(space: Space, width: int, form: Callable[[Points], Form]) -> Any:
     return from_cell_matrices(space, width, cell_matrices(space, form))
 
 
-def incidence(space: Space) -> Any:
-    """A sparse matrix that sums what the cells give to their nodes, within this rank."""
-    count = space.dofs.size
-    entries = np.ones(count), space.dofs.ravel(), np.arange(count + 1)
-    return scipy.sparse.csc_array(entries, shape=(len(space.zeros()), count))
+def incidence(space: Space, by_cell: bool = False) -> Any:
+    """A sparse matrix with a row for each of this rank's nodes, and a column for each cell's node;
+    or for each cell."""
+    import scipy.sparse  # which takes a quarter of a second, and most runs never need
+
+    starts = np.arange(0, space.dofs.size + 1, space.element.size if by_cell else 1)
+    entries = np.ones(space.dofs.size), space.dofs.ravel().copy(), starts
+    return scipy.sparse.csc_array(entries, shape=(len(space.zeros()), len(starts) - 1))
 
 
 def from_cell_matrices(space: Space, width: int, blocks: Blocks) -> Any:
     """As `assembled`."""
-    count, size = space.dofs.shape
-    members = scipy.sparse.csr_array(
-        (np.ones(count * size), space.dofs.ravel(), size * np.arange(count + 1)),
-        shape=(count, len(lengths := space.zeros())),
-    )
-    lengths[:, 0] = np.diff((members.T @ members).indptr)
+    count, lengths = space.cell_count, space.zeros()
+    members = incidence(space, by_cell=True)
+    lengths[:, 0] = np.diff((members @ members.T).indptr)
     longest = np.repeat(width * space.add_up(lengths)[: space.owned, 0], width)
     rows, total = len(longest), int(parallel.total(space.comm, len(longest)))
     widths = [np.minimum(longest, most).astype(PETSc.IntType) for most in (rows, total - rows)]
