@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from .model.problem import Problem
     from .model.units import Units
     from .readers.problem_file import read_problem
-    from .solver.ground_state import ground_state
     from .solver.state import State, load
-    from .solver.stationary_state import stationary_state
+    from .states.ground_state import ground_state
+    from .states.stationary_state import stationary_state
 
 __all__ = [
     "Component",
@@ -63,13 +63,13 @@ _HOMES = {
     "cylinder": "geometry.curved",
     "disc": "geometry.curved",
     "free_space": "geometry.domains",
-    "ground_state": "solver.ground_state",
+    "ground_state": "states.ground_state",
     "load": "solver.state",
     "load_modes": "bogoliubov.spectrum",
     "modes": "bogoliubov.run",
     "polygon": "geometry.polygons",
     "read_problem": "readers.problem_file",
-    "stationary_state": "solver.stationary_state",
+    "stationary_state": "states.stationary_state",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

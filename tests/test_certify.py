@@ -14,7 +14,7 @@ from experiments.energies import ENERGIES
 from experiments.hard_problems import edges
 from experiments.spectral import ground_energy
 from gpe_dolfinx.bounds.barrier import Barrier
-from gpe_dolfinx.solver import certified
+from gpe_dolfinx.states import certified
 
 LINE, UNIT = gpe.free_space(1), gpe.box((-1, 1))
 STIRRER = "r^2 / 2 + 4 * exp(-((x - 1)^2 + y^2))"

@@ -10,7 +10,7 @@ from helpers import COMM
 import gpe_dolfinx as gpe
 from gpe_dolfinx.fem.riesz import RieszSolver
 from gpe_dolfinx.runtime.clock import Clock, compiling
-from gpe_dolfinx.solver.ground_state import StateRun
+from gpe_dolfinx.states.ground_state import StateRun
 
 PHASES = ["set-up", "space", "potential", "flow", "indicators", "marking", "refinement"]
 

@@ -11,6 +11,7 @@ ORDER = [
     *(
         "cli",
         "bogoliubov",
+        "states",
         "solver",
         "bounds",
         "convergence",

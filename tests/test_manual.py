@@ -9,7 +9,7 @@ from helpers import ROOT, python, run_gpe
 
 import gpe_dolfinx as gpe
 from gpe_dolfinx.runtime.clock import Clock
-from gpe_dolfinx.solver.ground_state import StateRun
+from gpe_dolfinx.states.ground_state import StateRun
 
 PAGES = ["tutorial", "api", "physics", "spin", "long-range", "method"]
 BOX = [(-4, 4)] * 3

@@ -15,8 +15,8 @@ from ..runtime import parallel
 from ..runtime.errors import SolverError
 from ..solver.goal import Arrival
 from ..solver.minimum import flow_on
-from ..solver.stationary import made_stationary
 from ..solver.task import Task
+from ..states.stationary import made_stationary
 from .numbers import NUMBERS
 from .sectors import Background
 from .zero_modes import ZeroModes

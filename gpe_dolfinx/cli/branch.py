@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from ..model.problem import Problem
-from ..solver.branches import Continuation
 from ..solver.state import State
-from ..solver.stationary import END_OF_BRANCH, LOST
 from ..solver.task import Task
+from ..states.branches import Continuation
+from ..states.stationary import END_OF_BRANCH, LOST
 
 
 class Branch:

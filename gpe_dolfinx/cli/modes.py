@@ -14,8 +14,8 @@ from ..readers.problem_file import ProblemFile
 from ..runtime import parallel
 from ..runtime.clock import Clock
 from ..runtime.errors import InputError, StoppedShort
-from ..solver.ground_state import StateRun
 from ..solver.state import State, load
+from ..states.ground_state import StateRun
 from .arguments import solver_options
 from .mode_options import OF_MODES
 from .signals import ending_in_order

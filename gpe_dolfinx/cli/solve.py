@@ -13,7 +13,7 @@ from ..readers.problem_file import ProblemFile
 from ..runtime.clock import Clock
 from ..runtime.memory import reusing_memory
 from ..runtime.progress import activity
-from ..solver.ground_state import StateRun
+from ..states.ground_state import StateRun
 from . import console
 from .arguments import solver_options, split_assignment
 from .signals import ending_in_order

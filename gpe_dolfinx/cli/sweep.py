@@ -24,10 +24,10 @@ from ..runtime.clock import Clock
 from ..runtime.environment import warn_of_lone_tasks
 from ..runtime.errors import GPEError, InputError
 from ..runtime.failures import all_or_none
-from ..solver.ground_state import StateRun
 from ..solver.settings import resolve_settings
 from ..solver.state import State
-from ..solver.stationary import END_OF_BRANCH
+from ..states.ground_state import StateRun
+from ..states.stationary import END_OF_BRANCH
 from . import console
 from .arguments import solver_options, split_assignment
 from .branch import Branch

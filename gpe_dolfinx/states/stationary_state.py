@@ -8,9 +8,9 @@ import numpy as np
 from ..model.potentials import scattered_points
 from ..model.problem import Problem
 from ..runtime.errors import InputError
+from ..solver.settings import GIVEN
+from ..solver.state import State
 from .ground_state import ground_state
-from .settings import GIVEN
-from .state import State
 
 
 def stationary_state(

@@ -13,11 +13,11 @@ from ..fem.space import Space, nodal_peaks
 from ..flow.guesses import Guess
 from ..model.extent import far_potential, free_box
 from ..runtime import parallel
-from .first_meshes import fitted_mesh, mesh_of_box
-from .minimum import energy_on, expected_error
-from .starts import Start
+from ..solver.first_meshes import fitted_mesh, mesh_of_box
+from ..solver.minimum import energy_on, expected_error
+from ..solver.starts import Start
+from ..solver.task import Task
 from .stationary import balanced
-from .task import Task
 
 _ROUGH_TOL = {1: 1e-9, 2: 1e-6, 3: 1e-4}  # at which a mesh is still small
 _EMPTY = 1e-4  # of the peak density

@@ -18,17 +18,17 @@ from ..runtime.environment import one_thread
 from ..runtime.errors import InputError, brief
 from ..runtime.failures import all_or_none
 from ..runtime.progress import log_on_root
-from .driver import Run
-from .goal import Level
+from ..solver.driver import Run
+from ..solver.goal import Level
+from ..solver.history import History
+from ..solver.minimum import Minimum
+from ..solver.multistart import Multistart, start_record
+from ..solver.record import make_state
+from ..solver.settings import resolve_settings
+from ..solver.starts import Start, continuing
+from ..solver.state import State, load
+from ..solver.task import Task
 from .goals import goal_for
-from .history import History
-from .minimum import Minimum
-from .multistart import Multistart, start_record
-from .record import make_state
-from .settings import resolve_settings
-from .starts import Start, continuing
-from .state import State, load
-from .task import Task
 
 
 def ground_state(

@@ -2,12 +2,12 @@
 
 from ..fem.factors import require_mumps
 from ..runtime.errors import InputError
+from ..solver.minimum import Minimum
+from ..solver.task import Task
 from .certified import Certified
 from .excited import Excited, Lowest
 from .fixed_level import FixedLevel
-from .minimum import Minimum
 from .near import Near
-from .task import Task
 
 
 def goal_for(task: Task) -> Minimum:

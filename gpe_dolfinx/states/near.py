@@ -18,16 +18,16 @@ from ..flow.accelerated import AcceleratedFlow
 from ..flow.guesses import Guess
 from ..runtime import parallel
 from ..runtime.errors import InputError
+from ..solver.goal import Arrival, Level
+from ..solver.history import LevelEntry
+from ..solver.initial import as_guess
+from ..solver.minimum import Minimum, energy_on, expected_error
+from ..solver.settings import GIVEN
+from ..solver.starts import Start
+from ..solver.task import Task
 from .branches import OnBranch, settled
 from .fixed_level import FixedLevel
-from .goal import Arrival, Level
-from .history import LevelEntry
-from .initial import as_guess
-from .minimum import Minimum, energy_on, expected_error
-from .settings import GIVEN
-from .starts import Start
 from .stationary import STRAYED, Stationary, as_function, balanced, nodal
-from .task import Task
 from .waves import resolving_start, rough
 
 _ALIKE = 0.7  # a state with less of its guess may well be another than was meant

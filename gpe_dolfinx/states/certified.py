@@ -18,13 +18,13 @@ from ..bounds.walls import has_all_poles
 from ..convergence.numbers import POLICY
 from ..fem.factors import require_mumps
 from ..runtime import parallel
-from .goal import Arrival, Level
-from .history import History, LevelEntry
-from .loop import adaptive_flow
-from .minimum import Minimum
-from .settings import resolve_settings
-from .starts import fresh_starts
-from .task import Task
+from ..solver.goal import Arrival, Level
+from ..solver.history import History, LevelEntry
+from ..solver.loop import adaptive_flow
+from ..solver.minimum import Minimum
+from ..solver.settings import resolve_settings
+from ..solver.starts import fresh_starts
+from ..solver.task import Task
 
 _BARRIER_SHARE = 0.1  # of the error that a mesh is expected to leave, or that the last one left
 _TRIAL_GROWTH = 3  # of the unknowns, over which the interval's rate is measured

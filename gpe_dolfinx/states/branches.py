@@ -14,13 +14,14 @@ from ..flow.guesses import Guess
 from ..model.identity import differences, identity
 from ..model.problem import Problem
 from ..runtime.progress import log_on_root
-from .first_meshes import as_fine_as, fitted_mesh, with_features
-from .goal import Arrival, Goal, Level
-from .history import LevelEntry
-from .loop import adaptive_flow
-from .minimum import Minimum
-from .starts import Start
-from .state import State
+from ..solver.first_meshes import as_fine_as, fitted_mesh, with_features
+from ..solver.goal import Arrival, Goal, Level
+from ..solver.history import LevelEntry
+from ..solver.loop import adaptive_flow
+from ..solver.minimum import Minimum
+from ..solver.starts import Start
+from ..solver.state import State
+from ..solver.task import Task
 from .stationary import (
     END_OF_BRANCH,
     LOST,
@@ -30,7 +31,6 @@ from .stationary import (
     newton_flow,
     nodal,
 )
-from .task import Task
 from .waves import resolving_start, rough
 
 

@@ -13,16 +13,16 @@ from ..flow.newton import times_i
 from ..model.constraints import free_norm
 from ..runtime import parallel
 from ..runtime.errors import InputError
+from ..solver.first_meshes import fitted_mesh
+from ..solver.goal import Arrival, Level
+from ..solver.history import LevelEntry
+from ..solver.minimum import Minimum, energy_on
+from ..solver.starts import Start
+from ..solver.state import State
+from ..solver.task import Task
 from .branches import Continuation, OnBranch, Path, settled
-from .first_meshes import fitted_mesh
-from .goal import Arrival, Level
-from .history import LevelEntry
 from .levels import Levels
-from .minimum import Minimum, energy_on
-from .starts import Start
-from .state import State
 from .stationary import Stationary, as_function
-from .task import Task
 from .waves import rough
 
 _THIN = 1e-2  # an amplitude at which the interaction's first term leads

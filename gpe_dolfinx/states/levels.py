@@ -15,12 +15,12 @@ from ..fem.resolvent import Basis, Resolvent, orthonormal
 from ..model.extent import far_potential
 from ..runtime import parallel
 from ..runtime.errors import InputError, SolverError
-from .goal import Arrival, Level
-from .history import LevelEntry
-from .minimum import energy_on, estimate_flow, expected_error
-from .plan import Plan
+from ..solver.goal import Arrival, Level
+from ..solver.history import LevelEntry
+from ..solver.minimum import energy_on, estimate_flow, expected_error
+from ..solver.plan import Plan
+from ..solver.task import Task
 from .stationary import Stationary, newton_flow
-from .task import Task
 from .waves import roomy_box, too_wide
 
 _SPARE = 6  # functions in a block beyond those that are wanted, which speed these up

@@ -21,11 +21,11 @@ from ..flow.guesses import Guess
 from ..flow.newton import NewtonFlow
 from ..runtime import parallel
 from ..runtime.errors import SolverError
+from ..solver.goal import Arrival, Goal, Level
+from ..solver.history import LevelEntry, level_entry
+from ..solver.minimum import energy_on, estimate_flow, expected_error
+from ..solver.task import Task
 from .fixed_level import with_norm_error
-from .goal import Arrival, Goal, Level
-from .history import LevelEntry, level_entry
-from .minimum import energy_on, estimate_flow, expected_error
-from .task import Task
 
 STRAYED, NOT_STATIONARY, END_OF_BRANCH = LOST = "strayed", "not stationary", "end of branch"
 _FACTORS = 2.0 ** (np.arange(60) / 2)  # by which a guess's amplitude may be off

@@ -21,12 +21,12 @@ from ..fem.lanczos import Lanczos
 from ..flow.base import Flow
 from ..runtime import parallel
 from ..runtime.errors import InputError
-from .goal import Arrival, Level
-from .history import History, LevelEntry, level_entry
-from .loop import adaptive_flow
-from .minimum import Minimum, estimate_flow, expected_error, flow_on, level_of
-from .starts import Start, fresh_starts
-from .task import Task
+from ..solver.goal import Arrival, Level
+from ..solver.history import History, LevelEntry, level_entry
+from ..solver.loop import adaptive_flow
+from ..solver.minimum import Minimum, estimate_flow, expected_error, flow_on, level_of
+from ..solver.starts import Start, fresh_starts
+from ..solver.task import Task
 
 
 class FixedLevel(Minimum):
