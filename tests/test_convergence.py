@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from helpers import slow_but
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -82,7 +83,7 @@ def test_a_chemical_potential_that_does_not_settle_is_reported(monkeypatch):
     assert "has not settled" in state.warnings[0]
 
 
-@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("is_complex", slow_but([False, True], False))
 def test_a_saddle_is_never_returned_as_the_minimum(is_complex, monkeypatch):
     """An attractive gas that starts evenly in both wells, with nothing to tip it but the check."""
     monkeypatch.setattr("gpe_dolfinx.solver.initial.ripple", lambda space, random: 1.0)

@@ -39,7 +39,8 @@ def test_a_round_dipolar_trap(dipolar):
     assert state.levels[-1]["error_parts"]["field"] > 0
 
 
-@pytest.mark.parametrize("strength", slow_but([1, 300, 0.01], 1))
+@pytest.mark.parametrize("strength", [1, 300, 0.01])
+@pytest.mark.slow
 def test_a_halo_scales_with_its_gravity(strength):
     state = gpe.ground_state(gpe.read_problem("halo", self_gravity=strength), tol=1e-8)
     assert state.converged and not state.metastable

@@ -22,7 +22,7 @@ def shares(state):
     return [component["share"] for component in state.components]
 
 
-@pytest.mark.parametrize("name", slow_but(SPIN_1, "mixed", "antiferromagnetic"))
+@pytest.mark.parametrize("name", slow_but(SPIN_1, "mixed"))
 def test_spin_1_with_a_fixed_magnetisation(name):
     (beta, beta_spin, q, M), energy, expected = SPIN_1[name]
     problem = gpe.Problem(

@@ -93,12 +93,8 @@ class Density:
 
     @cached_property
     def hessian(self) -> dict[Jet, Any]:
-        """E″(u)[v, ·], likewise."""
-        return self.hessian_of(self.density)
-
-    def hessian_of(self, expression: Any) -> dict[Jet, Any]:
-        """Of some of the terms. Every Hessian, applied or assembled, is made from this."""
-        slope = sum(diff(expression, self.jets[jet]) * v for jet, v in self.direction.items())
+        """E″(u)[v, ·], likewise. Every Hessian, applied or assembled, is made from this."""
+        slope = sum(self.derivative[jet] * v for jet, v in self.direction.items())
         return {jet: diff(slope, s) for jet, s in self.jets.items()}
 
     def within_species(self, expression: Any, species: int, first: int, second: int) -> Any:

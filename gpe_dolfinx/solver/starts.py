@@ -119,13 +119,6 @@ def fresh_starts(task: Task, initial: Any) -> list[Start]:
     ] + [Start(mesh, guess, fits=fits, is_seeded=True) for guess in ours]
 
 
-def start_for_modes(task: Task, state: State) -> Start:
-    """In free space the first level only shows where the walls must go, so it may be coarse."""
-    if task.is_in_free_space and task.functional.is_convex:
-        return Start(fitted_mesh(task), as_guess(task, state), fits=True)
-    return fresh_starts(task, state)[0]
-
-
 def _on_its_own_mesh(task: Task, start: Any) -> Start | None:
     """An earlier state brings its mesh along, if that suits this run."""
     if not (isinstance(start, State) and task.method.fits_meshes):
