@@ -9,7 +9,7 @@ if ! python3 -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null; then
         python3-dolfinx python3-dolfinx-real openmpi-bin libopenblas0-pthread gcc python3-dev \
         python3-h5py python3-matplotlib python3-meshio python3-scipy python3-shapely \
         python3-threadpoolctl python3-hypothesis python3-pytest python3-pip python3-setuptools \
-        python3-pil python3-slepc4py python3-slepc4py-real python3-tifffile python3-tqdm \
+        python3-pil python3-tifffile python3-tqdm \
         python3-venv ca-certificates
     rm -rf /var/lib/apt/lists/*
 fi
