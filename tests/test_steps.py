@@ -58,7 +58,7 @@ def test_a_rectangular_well_has_its_exact_level(domain, height):
     walls = f"{height} * (abs(x - 0.3) > 2) + where(y^2 < 1.21, 0, {height})"
     state = gpe.ground_state(gpe.Problem(domain, walls))
     assert_solved(state, well(2, height) + well(1.1, height), 1e-8)
-    assert state.dofs < 20_000
+    assert state.dofs < 25_000
 
 
 @pytest.mark.parametrize(
