@@ -62,9 +62,10 @@ def test_a_vortex_leaves_an_ideal_gas_in_3d():
 @pytest.mark.slow
 def test_a_vortex_line_in_3d():
     state = gpe.ground_state(
-        gpe.read_problem("vortex3d"), tol=1e-3, initial=lambda x: x[0] + 1j * x[1]
+        gpe.read_problem("vortex3d"), tol=1e-4, initial=lambda x: x[0] + 1j * x[1]
     )
     assert [vortex["winding"] for vortex in state.vortices] == [1]
+    # u's relative error is about the square root of E's.
     assert np.abs(state([[0, 0, -0.7], [0, 0, 0.7]])).max() < 0.01 * state.peak_density**0.5
 
 

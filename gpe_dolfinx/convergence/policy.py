@@ -12,6 +12,7 @@ from ..analysis.collapse import has_collapsed
 from ..fem.energy import Iterate
 from ..flow.accelerated import AcceleratedFlow
 from ..flow.base import Flow
+from ..runtime.clock import Clock
 from . import checks
 from .descent import Descent
 from .numbers import POLICY
@@ -35,6 +36,7 @@ class Demand:
     gamma: float
     estimate: Callable[[Flow], Estimate]
     must_stop: Callable[[Flow], bool]
+    clock: Clock
     to_beat: float = math.inf
     settles_mu: bool = True
     seeks_lower_states: bool = True
@@ -79,7 +81,9 @@ class Rule(Generic[F]):
             and not is_beaten(flow.energies[-1], estimate.total, demand.to_beat)
             and not demand.must_stop(flow)
         )
-        estimate = self.verify(estimate) if is_close else estimate
+        if is_close:
+            with demand.clock.phase("verification"):
+                estimate = self.verify(estimate)
         self.checks = self._of_estimate(estimate, estimate.total) | self.checks
         failed = {name for name, passed in self.checks.items() if not passed} - checks.ADVISORY
         if has_collapsed(flow.energy, flow.iterate):

@@ -99,6 +99,7 @@ class Snapshot:
                 earlier = _unfolded(live.space, live.values)
                 # All of these hold the UFL domain, and so the function through it.
                 earlier.function_space.mesh.ufl_domain().state_function = earlier
+                weakref.finalize(self, _untie, weakref.ref(earlier))
             live.function, self._given_out = earlier, weakref.ref(earlier)
         return live.function
 
@@ -112,6 +113,12 @@ def bloch_phase(record: Mapping[str, Any], points: np.ndarray) -> np.ndarray:
     """exp(ik·x), which turns u into ψ, as a column for rows of points. It is real if k = 0."""
     k = record.get("problem", {}).get("quasimomentum", ())
     return np.exp(1j * points @ k)[:, None] if any(k) else np.ones((len(points), 1))
+
+
+def _untie(given_out: weakref.ref[dolfinx.fem.Function]) -> None:
+    """With its snapshot gone, the function need not wait for the garbage collector."""
+    if (function := given_out()) is not None:
+        del function.function_space.mesh.ufl_domain().state_function
 
 
 def _bring_to_life(snapshot: Snapshot) -> _Live:

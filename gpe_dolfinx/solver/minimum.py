@@ -103,7 +103,9 @@ def flow_on(
             flow = task.method.flow(
                 energy, first_iterate(energy, arrival.u), riesz, arrival.energies
             )
-        demand = Demand(settings.tol, settings.gamma, partial(estimate_flow, task), must_stop)
+        demand = Demand(
+            settings.tol, settings.gamma, partial(estimate_flow, task), must_stop, clock
+        )
         if to_beat is not None:
             demand = replace(demand, to_beat=to_beat, settles_mu=False, seeks_lower_states=False)
         yield task.method.rule(flow, demand)
