@@ -65,8 +65,9 @@ def test_a_vortex_line_in_3d():
         gpe.read_problem("vortex3d"), tol=1e-4, initial=lambda x: x[0] + 1j * x[1]
     )
     assert [vortex["winding"] for vortex in state.vortices] == [1]
-    # u's relative error is about the square root of E's.
-    assert np.abs(state([[0, 0, -0.7], [0, 0, 0.7]])).max() < 0.01 * state.peak_density**0.5
+    # An error of u of the relative size ε costs about ε² of the trap's quanta.
+    allowed = (1e-4 * state.energy) ** 0.5
+    assert np.abs(state([[0, 0, -0.7], [0, 0, 0.7]])).max() < allowed * state.peak_density**0.5
 
 
 def test_the_seed_fixes_the_starts():
