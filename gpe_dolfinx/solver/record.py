@@ -130,7 +130,7 @@ def _warnings(task: Task, level: Level) -> list[str]:
             max(level.target, 10 * level.estimate.total),
         )
         warnings += wall.centrifugal_warning() or wall.cut_off_warning(iterate, noticeable)
-        if task.settings.seeks_minimum:
+        if task.settings.seeks_minimum and level.verdict:
             warnings += floor_warning(problem.domain, wall, level.energy, iterate)
     if task.is_in_free_space and not level.verdict and level.wider_box is None:
         warnings += leak_warning(level.energy, iterate, level.estimate, level.target)
