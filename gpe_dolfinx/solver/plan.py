@@ -16,7 +16,9 @@ from .task import Task
 
 _DRIFT = 4  # by which errors exceed their forecast when vortices leave the cells refined for them
 _SOFT_STAGE = 20  # times the goal
-_AIM = 0.6  # of the tolerance: the last refinement must leave room for the other errors
+# Of the tolerance: the last refinement must leave room for the other errors, and for its forecast's,
+# which is largest in 3D.
+_AIM = {1: 0.6, 2: 0.6, 3: 0.5}
 
 
 @dataclass
@@ -79,7 +81,7 @@ def plan_refinement(task: Task, level: Level, grading: Grading) -> Plan:
     plan = Plan(task.method.marking(space.comm, estimate.indicators, theta))
     if task.method.fits_meshes and estimate.reducible > 0:
         reachable = max(level.target, estimate.round_off / 2)
-        goal = _AIM * min(reachable, resolution(level.iterate))
+        goal = _AIM[space.dim] * min(reachable, resolution(level.iterate))
         plan.depths = grading.depths(space, estimate.indicators, goal)
         if not plan.depths and (aim := next_aim(space.degree, estimate.reducible, goal)):
             if level.has_soft_modes:  # on a middling mesh, where the steps are still cheap
