@@ -16,8 +16,8 @@ from .task import Task
 
 _DRIFT = 4  # by which errors exceed their forecast when vortices leave the cells refined for them
 _SOFT_STAGE = 20  # times the goal
-# Of the tolerance: the last refinement must leave room for the other errors, and for its forecast's,
-# which is largest in 3D.
+# Of the tolerance: the last refinement must leave room for the other errors, and for its
+# forecast's, which is largest in 3D.
 _AIM = {1: 0.6, 2: 0.6, 3: 0.5}
 
 
