@@ -32,7 +32,7 @@ TUBE = "(x**2 + y**2)/2 + 3*sin(z)**2"
 
 JOBS = {
     "bloch": periodic("5*sin(x)**2", 3, [HALF], [12], 1e-9, 2.32846063984, k=(0.6,)),
-    "ring-soliton": periodic("0", -4, [math.pi], [40], 1e-9, -0.66672251121),
+    "bright-soliton": periodic("0", -4, [math.pi], [40], 1e-9, -0.66672251121),
     "triangular": periodic(TRIANGULAR, 20, [HALF] * 2, [16] * 2, 1e-9, -3.05940874550),
     "bloch-2d": periodic(SKEWED, 10, [HALF] * 2, [12] * 2, 1e-9, 1.27146498571, k=(0.3, 0.5)),
     "tube": periodic(TUBE, 60, [7, 7, HALF], [24, 24, 6], 1e-6, 3.228679904, '["z"]'),

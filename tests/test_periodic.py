@@ -70,7 +70,7 @@ def test_a_gas_without_walls_is_uniform(faces, beta):
     ("name", "mu"),
     [
         ("bloch", 3.12121920),
-        ("ring-soliton", -1.99946529),
+        ("bright-soliton", -1.99946529),
         ("triangular", -1.23191478),
         pytest.param("bloch-2d", 1.99146025, marks=pytest.mark.slow),
         pytest.param("tube", 4.0154506, marks=pytest.mark.slow),
