@@ -37,11 +37,12 @@ class PaperRule(Rule[Flow]):
         if flow.riesz.is_assembled:
             copy.offer_metric(flow.shift)
         rule = AcceleratedRule(copy, replace(self.demand, settles_mu=False))
-        left = rule.verify(estimate).iteration
+        verified = rule.verify(estimate)
         self.checks, self.doubtful = rule.checks, rule.doubtful
         # Where cells are wide or were empty, the paper's indicators see only a part of the error.
-        sharper = max(estimate.discretisation, self.demand.estimate(copy).discretisation)
-        return replace(estimate, discretisation=sharper, iteration=left + copy.gain)
+        of_copy = self.demand.estimate(copy) if verified is estimate else verified
+        sharper = max(estimate.discretisation, of_copy.discretisation)
+        return replace(estimate, discretisation=sharper, iteration=verified.iteration + copy.gain)
 
     def _goes_on(self) -> bool:
         flow = self.flow
