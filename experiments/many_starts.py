@@ -63,6 +63,10 @@ def mixture(random, starts=24):
     return problem, dense_mixture(V, beta, shares, masses, random, starts)
 
 
+def _in_the_trap(beta, **keys):
+    return gpe.Problem(gpe.free_space(1), "x^2 / 2", beta, **keys)
+
+
 def _by_the_peer(starts, components, beta, spin_orbit=(), magnetisation=None, **numbers):
     stated = {"beta_spin": 0, "rabi": 0, "zeeman": (0, 0), "start_wave": 2} | numbers
     arguments = SimpleNamespace(
@@ -86,15 +90,8 @@ def spinor(random, starts=6):
         beta * random.uniform(-0.2, 0.2),
         random.uniform(-0.9, 0.9) if random.integers(2) else None,
     )
-    problem = gpe.Problem(
-        gpe.free_space(1),
-        "x^2 / 2",
-        beta,
-        spin=1,
-        beta_spin=beta_spin,
-        linear_zeeman=p,
-        quadratic_zeeman=q,
-        magnetisation=M,
+    problem = _in_the_trap(
+        beta, spin=1, beta_spin=beta_spin, linear_zeeman=p, quadratic_zeeman=q, magnetisation=M
     )
     return problem, _by_the_peer(
         starts, 3, beta, magnetisation=M, beta_spin=beta_spin, zeeman=(p, q)
@@ -104,23 +101,15 @@ def spinor(random, starts=6):
 def raman(random, starts=6):
     beta, c, rabi = random.uniform(0, 80), random.uniform(0.5, 2.5), random.uniform(0, 6)
     components = [gpe.Component()] * 2
-    problem = gpe.Problem(
-        gpe.free_space(1), "x^2 / 2", beta, components=components, rabi=rabi, spin_orbit={"xz": c}
-    )
+    problem = _in_the_trap(beta, components=components, rabi=rabi, spin_orbit={"xz": c})
     return problem, _by_the_peer(starts, 2, beta, [f"xz={c}"], rabi=rabi)
 
 
 def coupled_spinor(random, starts=6):
     beta, c, q = random.uniform(20, 80), random.uniform(0.5, 2), random.uniform(-0.5, 2)
     beta_spin, axis = beta * random.uniform(-0.2, 0.2), "xz"[random.integers(2)]
-    problem = gpe.Problem(
-        gpe.free_space(1),
-        "x^2 / 2",
-        beta,
-        spin=1,
-        beta_spin=beta_spin,
-        quadratic_zeeman=q,
-        spin_orbit={f"x{axis}": c},
+    problem = _in_the_trap(
+        beta, spin=1, beta_spin=beta_spin, quadratic_zeeman=q, spin_orbit={f"x{axis}": c}
     )
     return problem, _by_the_peer(
         starts, 3, beta, [f"x{axis}={c}"], beta_spin=beta_spin, zeeman=(0, q)
