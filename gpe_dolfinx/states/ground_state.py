@@ -51,7 +51,8 @@ def ground_state(
         resume: Continue from the checkpoint in `out`, if there is one.
         overwrite: Replace the run in `out`.
         options: Those of the command line: tol, method, degree, theta, gamma, max_dofs,
-            max_seconds, indicator, refinement, petsc, seed, starts and symmetry.
+            max_seconds, indicator, refinement, petsc, seed, starts, symmetry, certify, excited
+            and near.
 
     Raises:
         InputError, SolverError, StorageError: On every rank. An error that only some ranks meet
