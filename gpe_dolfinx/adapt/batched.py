@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 
-from ..fem.energy import QUICK_DEGREE, Energy, Iterate, exactness, kernels, path_rule
+from ..fem.energy import QUICK_DEGREE, Energy, Iterate
 from ..fem.kernels.bridge import Struct
+from ..fem.kernels.build import SINGLE_FLOOR, Accuracy, kernels, path_rule
 from ..fem.space import Space
 from ..geometry.reference import lagrange
 from ..runtime import parallel
@@ -63,55 +64,80 @@ def _lower_the_fields(space: Space, *parts: CellData) -> int:
     high, low = lagrange(space.dim, 2 * space.degree), lagrange(space.dim, 2)
     if space.dim < 3:
         return high.degree
-    lowered = [part.fields @ high.at(low.nodes).T for part in parts]
-    fields = parts[0].fields
-    misfit = np.abs(lowered[0] @ low.at(high.nodes).T - fields).max(initial=0)
-    if parallel.anywhere(space.comm, misfit > 1e-13 * np.abs(fields).max(initial=0)):
+    down, up, fields = high.at(low.nodes).T, low.at(high.nodes).T, parts[0].fields
+
+    def misfits(block: slice) -> bool:
+        values = fields[block].reshape(-1, high.size)
+        return np.abs(values @ down @ up - values).max() > 1e-13 * np.abs(values).max()
+
+    if parallel.anywhere(space.comm, any(map(misfits, space.blocks(high.size)))):
         return high.degree
-    for part, values in zip(parts, lowered, strict=True):
-        part.fields = values
+    for part in parts:
+        lowered = part.fields.reshape(-1, high.size) @ down
+        part.fields = lowered.reshape(*part.fields.shape[:2], low.size)
     return low.degree
 
 
 def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: bool) -> np.ndarray:
-    space, functional = energy.space, energy.functional
+    """Quick steps try single precision first, which serves unless the residual is lost in it."""
+    space = energy.space
     field_degree = _lower_the_fields(space, own, halo) if quick else 2 * space.degree
+    if quick and energy.fits_single:
+        results = _run_with(energy, whole, own, halo, field_degree, Accuracy(True, True))
+        predicted, cancelled = parallel.summed(space.comm, results[1:].sum(axis=1))
+        if np.inf > predicted > SINGLE_FLOOR * cancelled > np.finfo(np.float32).tiny ** 0.75:
+            return results[:2]
+    return _run_with(energy, whole, own, halo, field_degree, Accuracy(short=quick))[:2]
+
+
+def _run_with(
+    energy: Energy,
+    whole: tuple,
+    own: CellData,
+    halo: CellData,
+    field_degree: int,
+    where_smooth: Accuracy,
+) -> np.ndarray:
+    """The three results of `step` in patches.c, for each cell."""
+    space, functional, full = energy.space, energy.functional, Accuracy()
     parts = (
         [*(getattr(part, name) for name in _CELL_DATA), len(part.shift)] for part in (own, halo)
     )
-    data, rough = Struct(*itertools.chain(*parts)), np.append(own.rough, halo.rough) | (not quick)
-    full, short = (exactness(space.degree, is_short) for is_short in (False, True))
-    rules = [short] * quick + [full] * parallel.anywhere(space.comm, rough)
+    data, rough = Struct(*itertools.chain(*parts)), np.append(own.rough, halo.rough)
+    is_mixed = where_smooth != full and parallel.anywhere(space.comm, rough)
     libraries = {
-        rule: kernels(space, functional, "patches.c", rule, field_degree) for rule in rules
+        accuracy: kernels(space, functional, "patches.c", accuracy, field_degree)
+        for accuracy in [where_smooth] + [full] * is_mixed
     }
 
-    def steps(group: PatchGroup, rows: np.ndarray | slice, rule: int) -> np.ndarray:
+    def steps(group: PatchGroup, rows: np.ndarray | slice, accuracy: Accuracy) -> np.ndarray:
         cells, orders = group.cells[rows], group.orders[rows]
         shape = patch_shape(
             group.members,
             group.open_facets,
             space.degree,
-            rule,
+            accuracy,
             space.mesh.bend_degree,
             field_degree,
         )
-        iterate = Struct(energy.model(rule), *whole, path_rule(functional))
-        results = np.full((len(cells), 2), np.nan)
-        if not (space.cell_count > _ALWAYS_FINISHED and overdue()) and libraries[rule].call(
+        numbers = (*whole, path_rule(functional))
+        numbers = tuple(None if a is None else a.astype(accuracy.dtype) for a in numbers)
+        iterate, results = Struct(energy.model(accuracy), *numbers), np.full((len(cells), 3), np.nan)
+        if not (space.cell_count > _ALWAYS_FINISHED and overdue()) and libraries[accuracy].call(
             "patch_steps", shape, data, iterate, len(cells), cells, orders, results
         ):
             raise MemoryError("no memory for the local flow steps")
         return results
 
-    decays = np.zeros((2, len(rough)))
+    decays = np.zeros((3, len(rough)))
     with parallel.together(space.comm):
         for group in find_patches(own, halo):
-            cells, results = group.cells, np.empty((len(group.cells), 2))
-            is_rough = rough[cells].any(axis=1) if quick else np.full(len(cells), True)
-            for rows, rule in [(is_rough, full), (~is_rough, short)]:
+            cells, results = group.cells, np.empty((len(group.cells), 3))
+            is_rough = rough[cells].any(axis=1) if is_mixed else np.full(len(cells), False)
+            for rows, accuracy in [(is_rough, full), (~is_rough, where_smooth)]:
                 if rows.any():
-                    results[rows] = steps(group, slice(None) if rows.all() else rows, rule)
+                    chosen = slice(None) if rows.all() else rows
+                    results[chosen] = steps(group, chosen, accuracy)
             if space.dim < 3:
                 decays[:, cells[:, 0]] = results.T
             else:

@@ -71,7 +71,7 @@ def _odd_errors(energy: Energy, iterate: Iterate) -> np.ndarray:
     on a turning point.
     """
     space, functional = energy.space, energy.functional
-    mean_field, stiffness = energy.local_response(iterate.u)[..., :2]  # at the two ends
+    mean_field, stiffness = energy.local_response(iterate.u, np.eye(2))  # at the two ends
     potentials = np.array([V.values[:, :2] for V in energy.potentials])
     excess = 2 * (potentials + mean_field) - iterate.eigenvalues[:, None, None]
     amplitude = np.abs(by_species(iterate.u, functional.species)).T[:, space.dofs]

@@ -36,7 +36,7 @@ class LowerStates:
         space, coupling = energy.space, energy.functional.coupling
         assert coupling is not None
         energy.take_state(iterate.u)
-        self._response = energy.local_response(iterate.u)
+        self._response = energy.local_response(iterate.u, space.element.nodes)
         # Exchange can lower a species' level by this much.
         levels = iterate.levels - 2 * np.diag(coupling).clip(min=0)
         levels += np.abs(coupling).sum(axis=1)

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from ..fem.kernels.bridge import Struct
+from ..fem.kernels.build import Accuracy
 from ..fem.kernels.tables import sampling
 from ..geometry.reference import lagrange, midpoints, vertex_orders
 
@@ -40,21 +41,30 @@ def subdivide(cell: Sequence[int], centre: Sequence[int]) -> list[Ends]:
 
 @cache
 def _piece_tables(
-    dim: int, degree: int, exactness: int, map_degree: int, field_degree: int
+    dim: int, degree: int, accuracy: Accuracy, map_degree: int, field_degree: int
 ) -> tuple[list[Ends], list[np.ndarray]]:
     """The kinds of piece, and the fields of `Shape` that depend on no more than these."""
     cell, element = range(dim + 1), lagrange(dim, degree)
     centres = [cell, range(dim)] if dim < 3 else [range(2)]  # as a patch's cells see its centre
     kinds = [ends for centre in centres for ends in subdivide(cell, centre)]
     corners = [midpoints(np.array(ends)) for ends in kinds]
+    exactness = accuracy.exactness(degree)
     return kinds, [
         vertex_orders(dim),
         *(lagrange(dim, p).node_orders for p in (degree, field_degree, map_degree or 1)),
-        np.array([element.at(element.nodes @ piece) for piece in corners]),
+        np.array([_anchored(element.at(element.nodes @ c)) for c in corners], accuracy.dtype),
         np.array(
-            [sampling(dim, degree, exactness, map_degree, piece, field_degree) for piece in corners]
+            [sampling(dim, degree, exactness, map_degree, piece, field_degree) for piece in corners],
+            accuracy.dtype,
         ),
     ]
+
+
+def _anchored(restriction: np.ndarray) -> np.ndarray:
+    """The same map between nodal values that are anchored, as simplex.h says."""
+    anchored = np.column_stack([np.ones(len(restriction)), restriction[:, 1:]])
+    anchored[1:] -= anchored[0]
+    return anchored
 
 
 @cache
@@ -62,7 +72,7 @@ def patch_shape(
     members: tuple[Cell, ...],
     open_facets: tuple[tuple[int, int], ...],
     degree: int,
-    exactness: int,
+    accuracy: Accuracy,
     map_degree: int,
     field_degree: int,
 ) -> Struct:
@@ -71,7 +81,7 @@ def patch_shape(
     dim = len(members[0]) - 1
     centre = members[0][:2] if dim == 3 else members[0]
     element = lagrange(dim, degree)
-    kinds, shared_tables = _piece_tables(dim, degree, exactness, map_degree, field_degree)
+    kinds, shared_tables = _piece_tables(dim, degree, accuracy, map_degree, field_degree)
     opened = [set(members[m]) - {members[m][opposite]} for m, opposite in open_facets]
     pieces = [(m, ends) for m, cell in enumerate(members) for ends in subdivide(cell, centre)]
     # A corner is named by the labels that it lies between, which neighbours agree on.

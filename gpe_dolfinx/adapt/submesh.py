@@ -12,7 +12,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..fem.energy import Energy, Iterate, path_rule
+from ..fem.energy import Energy, Iterate
+from ..fem.kernels.build import path_rule
 from ..fem.forms import forms
 from ..fem.meshes import Frame, Mesh, build_mesh
 from ..fem.space import Space, cell_entities

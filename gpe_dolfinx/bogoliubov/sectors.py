@@ -15,6 +15,7 @@ import numpy as np
 from ..fem.energy import Energy, Iterate
 from ..fem.hessian import Form, Jet, Points, second_derivatives
 from ..fem.space import Space
+from ..geometry.reference import lagrange
 from ..geometry.symmetry import Symmetry
 from ..model.functional import Functional
 from ..model.problem import Problem
@@ -47,7 +48,8 @@ class Background:
     @cached_property
     def response(self) -> np.ndarray:
         """The mean fields and their stiffness, as `Energy.local_response` has them."""
-        return self.energy.local_response(self.iterate.u)
+        space = self.energy.space
+        return self.energy.local_response(self.iterate.u, lagrange(space.dim, 2 * space.degree).nodes)
 
     @cached_property
     def floors(self) -> np.ndarray:

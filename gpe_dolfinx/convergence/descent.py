@@ -26,6 +26,14 @@ class Descent:
 
     def run(self, goal: Callable[[], float], hidden_condition: float = 1.0) -> None:
         """Allowing for modes that are this much softer than the metric, even if none has shown."""
+        while True:
+            with self.flow.drafting():
+                self._run(goal, hidden_condition)
+                drafted = len(self.flow.energies)
+            if len(self.flow.energies) == drafted:  # or the drafts were taken back
+                return
+
+    def _run(self, goal: Callable[[], float], hidden_condition: float) -> None:
         flow, space = self.flow, self.flow.energy.space
         for count in range(POLICY.most_steps + 1):
             if space.unknowns > _ALWAYS_SOLVED and parallel.anywhere(space.comm, overdue()):

@@ -1,9 +1,9 @@
 """The energy on one mesh, by the kernels that are compiled from its UFL statement."""
 
-import math
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..model.functional import Functional
 from ..quadrature.projection import ProjectedPotential
 from ..runtime import parallel
 from ..runtime.errors import SolverError
-from .kernels.bridge import Library, Struct, aligned, library
-from .kernels.printer import density_header
+from .kernels.bridge import Struct, aligned
+from .kernels.build import Accuracy, kernels
 from .kernels.tables import field_at_points, rule, tables, whole_cell_sampling
 from .space import Space
 
@@ -24,6 +24,7 @@ _NEGLIGIBLE = 1e-5  # the same, beside the cell's kinetic energy
 _LEAST_KINETIC = 1e-3  # of a wave as long as the domain: a uniform ideal gas has no other scale
 _INTERACTIONS = ("interaction", "spin", "dipolar", "self_gravity")
 _ROUND_OFF = 2e-14  # of the energy's parts
+_SINGLE_RANGE = 1e15  # products of numbers within it stay clear of single precision's ends
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Iterate:
         mass: The functional (u, ·).
         cell_mass: Of shape (cell, species).
         kinetic: The energy of the gradients, with those of all terms that change a mass.
+        precision: The round-off in the energy, as a share of its parts.
     """
 
     u: np.ndarray
@@ -49,6 +51,7 @@ class Iterate:
     mass: np.ndarray
     cell_mass: np.ndarray
     kinetic: float
+    precision: float = _ROUND_OFF
 
     @property
     def chemical_potential(self) -> float:
@@ -80,7 +83,7 @@ class Iterate:
 
     @property
     def round_off(self) -> float:
-        return _ROUND_OFF * sum(map(abs, self.parts.values()))
+        return self.precision * sum(map(abs, self.parts.values()))
 
 
 class Pass(NamedTuple):
@@ -93,49 +96,6 @@ class Pass(NamedTuple):
     derivative: np.ndarray
     mass: np.ndarray
     cell_mass: np.ndarray
-
-
-def exactness(degree: int, quick: bool) -> int:
-    """Of the rule for a quartic in u; or of the short one, which will do for a metric or an
-    indicator where the fields are smooth."""
-    return 2 * degree + 2 if quick else 4 * degree
-
-
-def kernels(
-    space: Space, functional: Functional, file: str, exactness: int, field_degree: int = 0
-) -> Library:
-    """One of the C files, with a quadrature rule of this degree. Collective."""
-    dim, degree, element = space.dim, space.degree, space.element
-    return library(
-        space.comm,
-        (file,),
-        _header(functional),
-        DIM=dim,
-        NS=functional.species,
-        NR=1 + functional.is_complex,
-        NN=len(functional.constraints.groups),
-        NF=len(functional.gas.fields),
-        NP=len(functional.parts),
-        NT=len(path_rule(functional)[0]),
-        NU=element.size,
-        NI=element.interior,
-        NW=math.comb((field_degree or 2 * degree) + dim, dim),
-        NG=math.comb(degree - 1 + dim, dim),
-        NQ=len(rule(dim, exactness)[1]),
-        NX=space.mesh.maps.shape[1] if space.mesh.bend_degree else 0,
-        AT_POINTS=int(functional.needs_gradients_at_points),
-        TENSOR=int(not functional.inverse_mass.is_scalar),
-        WEIGHTED=int(functional.symmetry.axial),
-    )
-
-
-_header = lru_cache(maxsize=4)(density_header)
-
-
-def path_rule(functional: Functional) -> np.ndarray:
-    """Gauss's points and weights for integrating E′ along a step: exactly, if E is a quartic."""
-    points, weights = rule(1, 5 if functional.inexact else 3)
-    return np.array([points[:, 1], weights])
 
 
 class Energy:
@@ -160,8 +120,6 @@ class Energy:
         quick: bool = False,
     ) -> None:
         self.space, self.functional, self.fields = space, functional, fields
-        self._exactness = exactness(space.degree, quick)
-        self.kernels = kernels(space, functional, "cells.c", self._exactness)
         self.constraints = functional.constraints
         self.potentials = fields[: functional.species]
         floors = [self._lowest(V) for V in self.potentials]
@@ -172,7 +130,7 @@ class Energy:
         values = [field.values[:, None] for field in fields]
         self.field_values = np.concatenate(values, axis=1) if values[1:] else values[0]
         self._numbers = functional.gas.numbers | {functional.switch: float(not linear)}
-        self._cells = self._prepared()
+        self._prepare(Accuracy(short=quick))
 
     @cached_property
     def rough(self) -> np.ndarray:
@@ -185,48 +143,85 @@ class Energy:
         return rough
 
     @cached_property
-    def _quick(self) -> "Energy":
-        return Energy(self.space, self.functional, self.fields, quick=True)
+    def fits_single(self) -> bool:
+        """Whether single precision pays, and has the range for this energy's numbers."""
+        space = self.space
+        if space.dim == 1 or space.degree < QUICK_DEGREE or self.functional.inexact:
+            return False
+        sizes = [
+            *(np.abs([*self._numbers.values()]), 1 / self.functional.diffusion),
+            *(self.field_values, -self.lowest, space.volumes, 1 / space.volumes),
+        ]
+        largest = max(size.max(initial=0) for size in sizes)
+        return not parallel.anywhere(space.comm, not largest < _SINGLE_RANGE)
+
+    @cached_property
+    def _for_metric(self) -> "Energy":
+        return self._with(Accuracy(short=True, single=self.fits_single))
 
     def for_metric(self) -> "Energy":
-        """With the short rule, if that pays and is safe."""
+        """With the short rule and in single precision, as far as these pay and are safe."""
         pays = self.space.dim == 3 and self.space.degree >= QUICK_DEGREE
-        return self._quick if pays and not parallel.anywhere(self.space.comm, self.rough) else self
+        is_safe = pays and not parallel.anywhere(self.space.comm, self.rough)
+        return self._for_metric if is_safe else self
 
-    def model(self, exactness: int) -> Struct:
-        """`Model` in simplex.h, for a quadrature rule of this degree."""
-        reference = tables(self.space.dim, self.space.degree, exactness)
-        return Struct(reference, np.array([*self._numbers.values()]), self.functional.diffusion)
+    @cached_property
+    def draft(self) -> "Energy | None":
+        """In single precision, where the flow's steps are dear or many."""
+        functional = self.functional
+        pays = functional.is_local and (self.space.dim == 3 or not functional.is_convex)
+        return self._with(Accuracy(single=True)) if pays and self.fits_single else None
+
+    @property
+    def is_draft(self) -> bool:
+        return self._accuracy.single
+
+    def _with(self, accuracy: Accuracy) -> "Energy":
+        energy = copy.copy(self)
+        energy._prepare(accuracy)
+        return energy
+
+    def model(self, accuracy: Accuracy) -> Struct:
+        """`Model` in simplex.h."""
+        dim, degree, dtype = self.space.dim, self.space.degree, accuracy.dtype
+        numbers = [*self._numbers.values()], self.functional.diffusion
+        reference = tables(dim, degree, accuracy.exactness(degree), dtype)
+        return Struct(reference, *(np.array(values, dtype) for values in numbers))
 
     def _lowest(self, potential: ProjectedPotential) -> np.ndarray:
         """V's least sample will do, and so will V_h's, which is finite at a pole."""
         if not potential.roughness.any():
             return potential.lowest
-        dim, degree = self.space.dim, self.space.degree
-        projected = potential.values @ field_at_points(dim, degree, 4 * degree).T
-        poles = potential.lowest < projected.min(axis=1) - np.ptp(projected, axis=1)
-        return np.where(poles, projected.min(axis=1), potential.lowest)
+        table = field_at_points(self.space.dim, self.space.degree, 4 * self.space.degree)
+        lowest, cells = potential.lowest.copy(), np.s_[:]
+        for points in (table[:: 1 + len(table) // 12], table):  # a few rule out most cells
+            projected = points @ potential.values[cells].T
+            poles = lowest[cells] < 2 * (floor := projected.min(axis=0)) - projected.max(axis=0)
+            cells = np.arange(len(lowest))[cells][poles]
+        lowest[cells] = floor[poles]
+        return lowest
 
-    def _prepared(self) -> Struct:
-        """`Cells` in cells.c."""
-        space, lanes = self.space, self.kernels.call("lane_count")
-        dim, points = space.dim, len(rule(space.dim, self._exactness)[1])
+    def _prepare(self, accuracy: Accuracy) -> None:
+        """Load the kernels, and fill their `Cells`."""
+        space, exactness, dtype = self.space, accuracy.exactness(self.space.degree), accuracy.dtype
+        self._accuracy, self.kernels = accuracy, kernels(space, self.functional, "cells.c", accuracy)
+        dim, lanes = space.dim, self.kernels.call("lane_count")
+        self._at_points = (len(rule(dim, exactness)[1]), lanes)  # the shape of a batch's values
         bent = np.pad(space.mesh.curved, (0, -space.cell_count % lanes)).reshape(-1, lanes)
         bent = bent.any(axis=1) if space.mesh.bend_degree else bent[:, 0]
-        cells = Struct(
-            self.model(self._exactness),
+        self._cells = Struct(
+            self.model(accuracy),
             space.corners,
             space.dofs,
             space.cell_count,
-            aligned(len(bent), len(self.fields), points, lanes),
-            aligned(int(bent.sum()), dim + dim**2 + 1, points, lanes),
+            aligned(dtype, len(bent), len(self.fields), *self._at_points),
+            aligned(dtype, int(bent.sum()), dim + dim**2 + 1, *self._at_points),
             np.where(bent, np.cumsum(bent) - 1, -1).astype(np.int32),
         )
         self._sampling = whole_cell_sampling(
-            dim, space.degree, self._exactness, space.mesh.bend_degree
+            dim, space.degree, exactness, space.mesh.bend_degree, dtype
         )
-        self.kernels.call("prepare", cells, self._sampling, self.field_values, space.mesh.maps)
-        return cells
+        self.kernels.call("prepare", self._cells, self._sampling, self.field_values, space.mesh.maps)
 
     def by_column(self, of_species: np.ndarray) -> np.ndarray:
         """A factor for arrays of nodal values."""
@@ -304,10 +299,17 @@ class Energy:
         self.space.add_up(image)[self.space.boundary] = 0
         return image
 
+    def norms(self, u: np.ndarray) -> np.ndarray:
+        """For each species, ∫|u|²."""
+        return self._integrals("norms", u)
+
     def moments(self, u: np.ndarray) -> np.ndarray:
         """For each species, ∫|u|² and ∫r²|u|²."""
-        totals = np.empty((self.functional.species, 2))
-        self.kernels.call("moments", self._cells, u, totals)
+        return np.column_stack([self.norms(u), self._integrals("spreads", u)])
+
+    def _integrals(self, kernel: str, u: np.ndarray) -> np.ndarray:
+        totals = np.empty(self.functional.species)
+        self.kernels.call(kernel, self._cells, u, totals)
         return parallel.summed(self.space.comm, totals)
 
     def load(self, source: np.ndarray) -> np.ndarray:
@@ -330,7 +332,7 @@ class Energy:
         found, constraints = self.apply(u), self.constraints
         if not (np.isfinite(found.norms).all() and (constraints.groups @ found.norms > 0).all()):
             return None
-        if not constraints.are_met(found.norms):
+        if not (self.is_draft or constraints.are_met(found.norms)):
             factors = constraints.factors(found.norms)
             is_met = constraints.are_met(factors**2 * found.norms)
             return self.if_finite_at(u * self.by_column(factors)) if is_met else None
@@ -355,6 +357,7 @@ class Energy:
             found.mass,
             found.cell_mass,
             max(kinetic, _LEAST_KINETIC * longest_wave * float(found.norms.sum())),
+            float(np.finfo(np.float32).eps) if self.is_draft else _ROUND_OFF,
         )
 
     def level_slopes(self, iterate: Iterate) -> list[np.ndarray]:
@@ -387,12 +390,15 @@ class Energy:
     ) -> tuple[Callable[[np.ndarray, np.ndarray], object], np.ndarray, np.ndarray]:
         """This rank's cells' share of a_u: a function that adds a_u(v, ·) to its second argument,
         the diagonal, and the cells' matrices for P1."""
-        space, lanes = self.space, self.kernels.call("lane_count")
-        points = len(rule(space.dim, self._exactness)[1])
-        weights = aligned(-(-space.cell_count // lanes), points, lanes)
+        space, batches = self.space, -(-self.space.cell_count // self._at_points[1])
+        weights = aligned(self._accuracy.dtype, batches, *self._at_points)
         diagonal, linear = np.zeros(len(u)), np.empty((space.cell_count, *[space.dim + 1] * 2))
         self.kernels.call("weigh_metric", self._cells, u, shift, species, weights, diagonal, linear)
-        apply = partial(self.kernels.call, "apply_metric", self._cells, species, weights)
+
+        def apply(v: np.ndarray, image: np.ndarray) -> None:
+            size = float(max(v.max(initial=0), -v.min(initial=0))) or 1.0
+            self.kernels.call("apply_metric", self._cells, species, weights, v, size, image)
+
         return apply, diagonal, linear
 
     def metric_norms(self, iterate: Iterate, shift: np.ndarray) -> np.ndarray:
@@ -408,13 +414,14 @@ class Energy:
         fields = self.field_values[cells] @ lagrange(space.dim, 2 * space.degree).at(places).T
         return np.concatenate([space.positions(places, cells), n, fields.transpose(1, 0, 2)])
 
-    def local_response(self, u: np.ndarray) -> np.ndarray:
-        """∂F/∂n and 2n·∂²F/∂n² at the nodes that hold V, each of shape (species, cell, node).
+    def local_response(self, u: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """∂F/∂n and 2n·∂²F/∂n² at barycentric places, each of shape (species, cell, place).
 
         F is the sum of the local densities, and the Hessian has V plus these two as its potential.
         """
-        space, nodes = self.space, lagrange(self.space.dim, 2 * self.space.degree).nodes
-        response = np.empty((2 * self.functional.species, space.cell_count, len(nodes)))
-        for cells in space.blocks(len(nodes)):
-            response[:, cells] = self.functional.local_response(self.local_inputs(u, nodes, cells))
-        return response.reshape(2, self.functional.species, *response.shape[1:])
+        space, species = self.space, self.functional.species
+        response = np.empty((2 * species, space.cell_count, len(places)))
+        for cells in space.blocks(len(places)):
+            inputs = self.local_inputs(u, places, cells)
+            response[:, cells] = self.functional.local_response(inputs)
+        return response.reshape(2, species, *response.shape[1:])

@@ -1,13 +1,17 @@
 """The accelerated flow: conjugate directions and line searches, in the metric a_u."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from ..fem.energy import QUICK_DEGREE, Iterate
+from ..fem.energy import QUICK_DEGREE, Energy, Iterate
+from ..fem.kernels.build import SINGLE_FLOOR
 from ..fem.lanczos import Coefficients, Lanczos, condition_estimate
+from ..geometry.reference import lagrange
 from .base import Flow, LocalSteps
 from .line import RIGHT_ANGLE, Line, Trial
 
@@ -38,6 +42,51 @@ class AcceleratedFlow(Flow):
     _step = 1.0  # a guess at the next one
     _memory: _Memory | None = None
     _solved: tuple[Iterate, np.ndarray] | None = None
+    _may_draft = False
+    _drafts_fail = False
+    _last_exact: tuple[Iterate, int] | None = None  # while drafting: with its place in `energies`
+
+    @contextmanager
+    def drafting(self) -> Iterator[None]:
+        """Let the steps in this block be drafts, in single precision. The last is made exact."""
+        self._may_draft = True
+        yield
+        self._may_draft = False
+        self._settle()
+
+    def _line_energy(self, slope: float) -> Energy:
+        """The draft, as long as the gradient stands clear of its round-off."""
+        iterate = self.iterate
+        cancelled = sum(map(abs, iterate.parts.values())) ** 2 / iterate.internal
+        cancelled += self.energy.space.element.size * iterate.kinetic  # as in patches.c
+        is_clear = slope > SINGLE_FLOOR * cancelled and not self._drafts_fail
+        if self._may_draft and is_clear and (draft := self.energy.draft):
+            self._last_exact = self._last_exact or (iterate, len(self.energies) - 1)
+            return draft
+        self._settle()
+        return self.energy
+
+    def _settle(self) -> None:
+        """Evaluate the last draft exactly, and scale the drafts' decays to the true one. If they
+        were far off, go back to where they began."""
+        if not self._last_exact:
+            return
+        (exact, first), draft, self._last_exact = self._last_exact, self.iterate, None
+        if draft is exact:
+            return
+        energy, decays = self.energy, self.energies[first] - np.array(self.energies[first + 1 :])
+        factors = energy.constraints.factors(energy.norms(draft.u))
+        iterate = energy.if_finite_at(draft.u * energy.by_column(factors))
+        if iterate is None or not decays[-1] < 2 * (gain := exact.energy - iterate.energy):
+            self.iterate, self._drafts_fail = exact, True
+            del self.energies[first + 1 :]
+            return
+        self.iterate = iterate
+        self.energies[first + 1 :] = (iterate.energy + gain * (1 - decays / decays[-1])).tolist()
+        if self._solved and self._solved[0] is draft:
+            self._solved = iterate, self._solved[1]
+        if self._memory and self._memory.end is draft:
+            self._memory = self._memory._replace(end=iterate)
 
     def choose_shift(self) -> np.ndarray:
         """Shift V so that λ measures the state's own energies and not V's offset. Cells in which
@@ -54,12 +103,14 @@ class AcceleratedFlow(Flow):
         fraction of the error; and where β|u|² dominates, τ = 1 overshoots, so the decay's
         prediction counts if it is larger.
         """
-        energy, (mean_field, stiffness) = self.energy, self.energy.local_response(self.iterate.u)
+        energy, space = self.energy, self.energy.space
+        mean_field, stiffness = energy.local_response(self.iterate.u, space.element.nodes)
         # The Hessian has more than a_u has, but not for changes of a phase or of the mixing.
         if energy.space.components > 1:
             stiffness = np.minimum(stiffness, 0)
         extra = _least(stiffness + np.minimum(mean_field, 0))
-        potentials = energy.field_values[:, : len(mean_field)].transpose(1, 0, 2)
+        at_nodes = lagrange(space.dim, 2 * space.degree).at(space.element.nodes).T
+        potentials = np.array([V.values @ at_nodes for V in energy.potentials])
         floor = np.maximum(_least(potentials + np.maximum(mean_field, 0)), energy.lowest)
         shift = np.maximum(extra - self.iterate.levels, -floor)
         quick = energy.space.degree >= QUICK_DEGREE
@@ -77,16 +128,16 @@ class AcceleratedFlow(Flow):
         return -self.energy.space.dot(self.iterate.residual, self._gradient())
 
     def step(self) -> bool:
-        energy, space, iterate = self.energy, self.energy.space, self.iterate
+        energy, space, iterate = self._line_energy(self.slope), self.energy.space, self.iterate
         w, slope, memory = self._gradient(), self.slope, self._memory
         if space.dot(w, w) < 1e-27 * space.dot(iterate.u, iterate.u):
             return False
         # Polak and Ribière's rule, which tolerates inexact solves and a changing metric.
         ratio = max(0.0, (slope + space.dot(memory.residual, w)) / memory.slope) if memory else 0
         direction = energy.tangent(iterate, w + ratio * memory.direction if memory else w)
-        if not (trial := self.step_along(direction, self._step)):
-            self._memory = None
-            return ratio > 0 and self.step()
+        if not (trial := self.step_along(direction, self._step, energy)):
+            self._memory, self._drafts_fail = None, self._drafts_fail or energy.is_draft
+            return (ratio > 0 or energy.is_draft) and self.step()
         self._step = trial.step
         recent = [
             *(memory.coefficients[1 - _LONG_DESCENT :] if memory else []),
@@ -97,9 +148,11 @@ class AcceleratedFlow(Flow):
             self.condition = max(self.condition, condition_estimate(recent))
         return True
 
-    def step_along(self, direction: np.ndarray, step: float) -> Trial | None:
+    def step_along(
+        self, direction: np.ndarray, step: float, energy: Energy | None = None
+    ) -> Trial | None:
         """To the nearest minimum, sought from this step; unless the slopes are round-off."""
-        line = Line(self.energy, self.iterate, direction)
+        line = Line(energy or self.energy, self.iterate, direction)
         if not line.start.slope > 0:
             return None
         widest = RIGHT_ANGLE if self.energy.functional.has_convex_density else _CAUTIOUS_ANGLE

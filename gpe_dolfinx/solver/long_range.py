@@ -41,7 +41,7 @@ class LongRangeEnergy(Energy):
         super().__init__(space, functional, fields)
         (norm, spread), atoms = (
             self.moments(u)[0],
-            self.constraints.retracted(self.moments(u)[:, 0]).sum(),
+            self.constraints.retracted(self.norms(u)).sum(),
         )
         off_planes = [axis not in space.symmetry.planes for axis in range(space.dim)]
         variance = spread / norm - np.sum(centre_of(space, u)[off_planes] ** 2)
@@ -72,7 +72,7 @@ class LongRangeEnergy(Energy):
     def take_state(self, u: np.ndarray) -> None:
         if u is self._state:
             return
-        self._state, n, atoms = u, product_at_nodes(self.space, u, u), self.moments(u)[0, 0]
+        self._state, n, atoms = u, product_at_nodes(self.space, u, u), self.norms(u)[0]
         for k, (solver, slot) in enumerate(zip(self.solvers, self._slots, strict=True)):
             w, energy = solver.solve(n, self._solutions[k][0], self.accuracy)
             if len(self._beyond) == k:

@@ -147,7 +147,7 @@ def expected_error(task: Task, history: History) -> float:
 def first_iterate(energy: Energy, u: np.ndarray) -> Iterate:
     """The iterate u; with the second species' sign flipped if their exchange favours that."""
     if energy.functional.inexact:
-        factors = energy.constraints.factors(energy.moments(u)[:, 0])
+        factors = energy.constraints.factors(energy.norms(u))
         _check_density(energy, u * energy.by_column(factors))
     iterate = energy.at(u)
     if energy.constraints.leave_the_norm_free:

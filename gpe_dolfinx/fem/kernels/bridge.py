@@ -1,6 +1,7 @@
 """The bridge to the C files in this folder."""
 
 import ctypes
+import math
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -66,11 +67,11 @@ def library(comm: MPI.Comm, files: tuple[str, ...], density: str = "", **sizes: 
 
 def mesh_kernels(comm: MPI.Comm, dim: int) -> Library:
     """Those that do not depend on the energy or the degree. Collective."""
-    return library(comm, ("sparse.c", "children.c"), DIM=dim)
+    return library(comm, ("sparse.c", "children.c"), DIM=dim, SINGLE=0)
 
 
-def aligned(*shape: int) -> np.ndarray:
+def aligned(dtype: type, *shape: int) -> np.ndarray:
     """An empty array that vector registers can be loaded from."""
-    memory = np.empty(int(np.prod(shape)) + 8)
-    first = -memory.ctypes.data % 64 // 8
-    return memory[first : first + len(memory) - 8].reshape(shape)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, dtype=np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -32,7 +32,7 @@ INLINE void add(Sum *s, const Batch *b, lanes term) {
 static void finish(int n, const Sum *sums, double *out) {
   FOR(i, n) {
     out[i] = 0;
-    FOR(l, LANES) out[i] += sums[i].sum[l];
+    FOR(l, LANES) out[i] += (double)sums[i].sum[l] - sums[i].lost[l];
   }
 }
 
@@ -54,11 +54,12 @@ void set_field(const Cells *m, const Sampling *sampling, const double *fields, i
 /* Sample the fields and the curved cells' maps, once for all passes. */
 void prepare(const Cells *m, const Sampling *sampling, const double *fields,
              const double (*maps)[NX][DIM]) {
+  FLUSH_UNDERFLOW;
   FOR(f, NF) set_field(m, sampling, fields, f);
   for (int64_t first = 0; first < m->count; first += LANES) {
     lanes nodes[DIM][NX];
     if (!NX || m->bend_of_batch[first / LANES] < 0) continue;
-    FOR(l, LANES) FOR(i, NX) FOR(a, DIM) nodes[a][i][l] = maps[MIN(first + l, m->count - 1)][i][a];
+    FOR(l, LANES) FOR(a, DIM) ANCHOR(NX, maps[MIN(first + l, m->count - 1)][i][a], nodes[a], 1, l);
     bend(sampling, nodes, m->bends + m->bend_of_batch[first / LANES]);
   }
 }
@@ -67,7 +68,7 @@ SHARED void load(const Cells *m, int64_t first, Batch *b) {
   b->used = MIN(LANES, m->count - first);
   FOR(l, LANES) {
     const int64_t cell = b->cell[l] = MIN(first + l, m->count - 1);
-    FOR(v, DIM + 1) FOR(a, DIM) b->simplex.corner[v][a][l] = m->corners[cell][v][a];
+    FOR(a, DIM) ANCHOR(DIM + 1, m->corners[cell][i][a], *b->simplex.corner + a, DIM, l);
   }
   const int bent = NX ? m->bend_of_batch[first / LANES] : -1;
   b->simplex.bend = bent < 0 ? NULL : m->bends + bent;
@@ -76,19 +77,18 @@ SHARED void load(const Cells *m, int64_t first, Batch *b) {
 }
 
 SHARED void gather(const Cells *m, const Batch *b, const double (*u)[NC], int c, lanes *nodal) {
-  FOR(l, LANES) FOR(i, NU) nodal[i][l] = u[m->dofs[b->cell[l]][i]][c];
+  FOR(l, LANES) ANCHOR(NU, u[m->dofs[b->cell[l]][i]][c], nodal, 1, l);
 }
 
 SHARED void scatter(const Cells *m, const Batch *b, int c, const lanes *nodal, double (*out)[NC]) {
   FOR(l, b->used) FOR(i, NU) out[m->dofs[b->cell[l]][i]][c] += nodal[i][l];
 }
 
-SHARED void respond_on(const Cells *m, const Batch *b, const double (*u)[NC], Sampled *sampled,
-                       Sampled *response, lanes *parts, lanes metric[NS][NQ]) {
-  lanes nodal[NU];
+SHARED void respond_on(const Cells *m, const Batch *b, const double (*u)[NC], lanes nodal[NC][NU],
+                       Sampled *sampled, Sampled *response, lanes *parts, lanes metric[NS][NQ]) {
   FOR(c, NC) {
-    gather(m, b, u, c, nodal);
-    sample(m->model->tables, &b->simplex, nodal, sampled + c);
+    gather(m, b, u, c, nodal[c]);
+    sample(m->model->tables, &b->simplex, nodal[c], sampled + c);
   }
   respond(m->model, &b->simplex, m->fields[b->cell[0] / LANES], sampled, NULL, response, parts, metric);
 }
@@ -97,33 +97,52 @@ SHARED void respond_on(const Cells *m, const Batch *b, const double (*u)[NC], Sa
  * the energy's parts, followed by each species' (u, u), E'(u)[u] and a_u(u, u). */
 void evaluate(const Cells *m, const double (*u)[NC], double *totals, double (*derivative)[NC],
               double (*mass)[NC], double (*cell_mass)[NS]) {
+  FLUSH_UNDERFLOW;
   const Tables *t = m->model->tables;
   Sum sums[NP + 3 * NS] = {0};
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
     Sampled sampled[NC], response[NC], stiff;
-    lanes terms[NP + 3 * NS] = {0}, metric[NS][NQ], weighted[NQ], nodal[NU];
+    lanes terms[NP + 3 * NS] = {0}, metric[NS][NQ], nodal[NC][NU], tested[NU];
     load(m, first, &b);
-    respond_on(m, &b, u, sampled, response, terms, metric);
+    respond_on(m, &b, u, nodal, sampled, response, terms, metric);
     const Simplex *s = &b.simplex;
     FOR(c, NC) {
       const Sampled *v = sampled + c;
       lanes *own = terms + NP + 3 * (c / NR);
-      FOR(q, NQ) weighted[q] = s->weight[q] * v->value[q], stiff.value[q] = metric[c / NR][q] * v->value[q];
+      FOR(q, NQ) stiff.value[q] = metric[c / NR][q] * v->value[q];
       diffuse(m->model, s, c / NR, v, &stiff);
-      own[0] += dot(NQ, weighted, v->value);
       own[1] += pair(s, response + c, v);
       own[2] += pair(s, &stiff, v);
-      test(t, s, response + c, nodal);
-      scatter(m, &b, c, nodal, derivative);
-      test_values(t, weighted, nodal);
-      scatter(m, &b, c, nodal, mass);
+      test(t, s, response + c, tested);
+      scatter(m, &b, c, tested, derivative);
+      own[0] += test_mass(t, s, nodal[c], tested);
+      scatter(m, &b, c, tested, mass);
     }
     FOR(j, NS) FOR(l, b.used) cell_mass[first + l][j] = terms[NP + 3 * j][l];
     FOR(k, NP + 3 * NS) add(sums + k, &b, terms[k]);
   }
   finish(NP + 3 * NS, sums, totals);
 }
+
+/* Each species' (u, u). */
+void norms(const Cells *m, const double (*u)[NC], double *totals) {
+  FLUSH_UNDERFLOW;
+  Sum sums[NS] = {0};
+  for (int64_t first = 0; first < m->count; first += LANES) {
+    Batch b;
+    lanes nodal[NU], tested[NU];
+    load(m, first, &b);
+    FOR(c, NC) {
+      gather(m, &b, u, c, nodal);
+      add(sums + c / NR, &b, test_mass(m->model->tables, &b.simplex, nodal, tested));
+    }
+  }
+  finish(NS, sums, totals);
+}
+
+/* The passes up to the metric's serve only in double precision. */
+#if !SINGLE
 
 /* Add E''(u) v - level (v, .) to `out`, with a level for each species. */
 void apply_hessian(const Cells *m, const double (*u)[NC], const double (*v)[NC],
@@ -163,26 +182,24 @@ void weigh_values(const Cells *m, const Sampling *sampling, const double *weight
   }
 }
 
-/* Each species' integrals of |u|^2 and of |x|^2 |u|^2. */
-void moments(const Cells *m, const double (*u)[NC], double *totals) {
-  Sum sums[NS][2] = {0};
+/* Each species' integral of |x|^2 |u|^2. */
+void spreads(const Cells *m, const double (*u)[NC], double *totals) {
+  Sum sums[NS] = {0};
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
     load(m, first, &b);
     FOR(c, NC) {
-      lanes nodal[NU], value[NQ], x[DIM], mass = ZERO, spread = ZERO;
+      lanes nodal[NU], value[NQ], x[DIM], spread = ZERO;
       gather(m, &b, u, c, nodal);
       sample_values(m->model->tables, nodal, value);
       FOR(q, NQ) {
-        const lanes share = b.simplex.weight[q] * value[q] * value[q];
         locate(m->model->tables, &b.simplex, q, x);
-        mass += share, spread += share * dot(DIM, x, x);
+        spread += b.simplex.weight[q] * value[q] * value[q] * dot(DIM, x, x);
       }
-      add(&sums[c / NR][0], &b, mass);
-      add(&sums[c / NR][1], &b, spread);
+      add(sums + c / NR, &b, spread);
     }
   }
-  finish(2 * NS, *sums, totals);
+  finish(NS, sums, totals);
 }
 
 void integrate_basis(const Cells *m, double (*out)[NU]) {
@@ -195,12 +212,17 @@ void integrate_basis(const Cells *m, double (*out)[NU]) {
   }
 }
 
+#endif
+
+/* In single precision the metric takes the short rule. */
+#if SHORT || !SINGLE
+
 /* The weighted factor of v w in one species' a_u, with V raised by `shift` in each cell. */
 SHARED void metric_weight(const Cells *m, const Batch *b, const double (*u)[NC],
                           const double (*shift)[NS], int species, lanes *out) {
   Sampled sampled[NC], response[NC];
-  lanes parts[NP], raised, w[NS][NQ];
-  respond_on(m, b, u, sampled, response, parts, w);
+  lanes nodal[NC][NU], parts[NP], raised, w[NS][NQ];
+  respond_on(m, b, u, nodal, sampled, response, parts, w);
   FOR(l, LANES) raised[l] = shift[b->cell[l]][species];
   FOR(q, NQ) out[q] = w[species][q] + 2 * raised * b->simplex.weight[q];
 }
@@ -208,6 +230,7 @@ SHARED void metric_weight(const Cells *m, const Batch *b, const double (*u)[NC],
 /* The matrices of a_u on cells start to end - 1. `start` must begin a batch. */
 void metric(const Cells *m, const double (*u)[NC], const double (*shift)[NS], int64_t species,
             int64_t start, int64_t end, double (*out)[NU][NU]) {
+  FLUSH_UNDERFLOW;
   int32_t all[NU];
   FOR(i, NU) all[i] = i;
   for (int64_t first = start; first < end; first += LANES) {
@@ -225,6 +248,7 @@ void metric(const Cells *m, const double (*u)[NC], const double (*shift)[NS], in
  * P1, in both of which a curved cell counts as straight. */
 void weigh_metric(const Cells *m, const double (*u)[NC], const double (*shift)[NS], int64_t species,
                   lanes (*weights)[NQ], double *diagonal, double (*linear)[DIM + 1][DIM + 1]) {
+  FLUSH_UNDERFLOW;
   const Tables *t = m->model->tables;
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
@@ -240,10 +264,10 @@ void weigh_metric(const Cells *m, const double (*u)[NC], const double (*shift)[N
       lanes entry = G[i][j];
       FOR(q, NQ) entry += t->points[q][i] * t->points[q][j] * w[q];
       FOR(l, b.used) linear[first + l][i][j] = linear[first + l][j][i] = entry[l];
-      FOR(k, DIM) G[i][j] *= k + 1; /* over the reference cell's volume */
+      FOR(k, DIM) G[i][j] *= (real)(k + 1); /* over the reference cell's volume */
     }
     FOR(i, NU) {
-      const double *stiffness = t->stiffness[i][i];
+      const real *stiffness = t->stiffness[i][i];
       lanes entry = ZERO;
       FOR(q, NQ) entry += t->basis[i][0][q] * t->basis[i][0][q] * w[q];
       FOR(k, DIM) FOR(l, k + 1) entry += *stiffness++ * G[k + 1][l + 1];
@@ -252,19 +276,23 @@ void weigh_metric(const Cells *m, const double (*u)[NC], const double (*shift)[N
   }
 }
 
-/* Add a_u(v, .) to `out`, for one real component v. */
+/* Add a_u(v, .) to `out`, for one real component v whose entries are at most `size`. */
 void apply_metric(const Cells *m, int64_t species, const lanes (*weights)[NQ], const double *v,
-                  double *out) {
+                  double size, double *out) {
+  FLUSH_UNDERFLOW;
+  const double scale = 1 / size;
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
     Sampled sampled, f;
     lanes nodal[NU];
     load(m, first, &b);
-    FOR(l, LANES) FOR(i, NU) nodal[i][l] = v[m->dofs[b.cell[l]][i]];
+    FOR(l, LANES) ANCHOR(NU, scale * v[m->dofs[b.cell[l]][i]], nodal, 1, l);
     sample(m->model->tables, &b.simplex, nodal, &sampled);
     FOR(q, NQ) f.value[q] = weights[first / LANES][q] * sampled.value[q];
     diffuse(m->model, &b.simplex, species, &sampled, &f);
     test(m->model->tables, &b.simplex, &f, nodal);
-    FOR(l, b.used) FOR(i, NU) out[m->dofs[b.cell[l]][i]] += nodal[i][l];
+    FOR(l, b.used) FOR(i, NU) out[m->dofs[b.cell[l]][i]] += size * nodal[i][l];
   }
 }
+
+#endif

@@ -1,6 +1,5 @@
 /* Where the cells of a refined mesh lie in their parents. */
 #include "lanes.h"
-#include "sizes.h"
 
 /* Each vertex of a refined cell is the midpoint of two vertices i <= j of its parent. The cell's
  * code has these pairs as its digits, i (DIM + 1) + j, in base (DIM + 1)^2. */

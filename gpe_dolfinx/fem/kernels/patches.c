@@ -29,7 +29,7 @@ typedef struct {
   const int32_t (*node_order)[NU];
   const int32_t (*field_order)[NW];
   const int32_t (*map_order)[NX];
-  const double (*restriction)[NU][NU]; /* these two: for each kind of piece */
+  const real (*restriction)[NU][NU]; /* these two: for each kind of piece */
   const Sampling *sampling;
   const Piece *pieces;
   int64_t piece_count, member_count, unknowns;
@@ -39,10 +39,10 @@ typedef struct {
  * the rest. */
 typedef struct {
   const Model *model;
-  const double *mass, *eigenvalue;
-  const double *metric_norm;     /* NULL if the first-order prediction is all that is wanted */
-  const double (*curvature)[NN]; /* of E, as a function of factors on the masses */
-  const double (*path)[NT];      /* Gauss's points and weights on (0, 1) */
+  const real *mass, *eigenvalue;
+  const real *metric_norm;     /* NULL if the first-order prediction is all that is wanted */
+  const real (*curvature)[NN]; /* of E, as a function of factors on the masses */
+  const real (*path)[NT];      /* Gauss's points and weights on (0, 1) */
 } Iterate;
 
 typedef struct {
@@ -51,7 +51,10 @@ typedef struct {
   int curved;
 } Member;
 
-enum { SIDES = 2 * NR }; /* right-hand sides: the residual r, then b = a_u(u, .) */
+/* The right-hand sides are the residual r, and then b = a_u(u, .) for a whole step. The short rule
+ * serves only for predictions. */
+enum { SIDES = SHORT ? NR : 2 * NR };
+#define WHOLE_STEP(it) (!SHORT && (it)->metric_norm)
 
 typedef struct {
   Simplex simplex;
@@ -66,23 +69,45 @@ typedef struct {
   lanes rr, br, bb;
 } Products;
 
+/* Use row k to clear its unknown from rows `first` to k - 1 of A, and from all right-hand sides. */
+INLINE void pivot(int k, int first, int stride, lanes *A, lanes (*rhs)[SIDES], Products *p) {
+  lanes *row = A + k * stride;
+  const lanes reciprocal = row[k] = choose(row[k] > 0, 1 / row[k], ZERO + NAN);
+  lanes x[SIDES];
+  FOR(s, SIDES) x[s] = rhs[k][s] * reciprocal;
+  FOR(c, NR) {
+    p->rr += rhs[k][c] * x[c];
+    if (!SHORT) p->br += rhs[k][NR + c] * x[c], p->bb += rhs[k][NR + c] * x[NR + c];
+  }
+  FOR(i, k) FOR(s, SIDES) rhs[i][s] -= row[i] * x[s];
+  for (int i = first; i < k; i++) {
+    const lanes factor = row[i] * reciprocal;
+    FOR(j, i + 1) A[i * stride + j] -= factor * row[j];
+  }
+}
+
 /* Eliminate unknowns n - 1 down to `kept` from the lower triangle of A. A pivot that is not
- * positive turns its lane to NaN. */
+ * positive turns its lane to NaN. Most rows take several pivots at once, which saves loads. */
 SHARED void eliminate(int n, int kept, int stride, lanes *A, lanes (*rhs)[SIDES], Products *p) {
-  for (int k = n - 1; k >= kept; k--) {
-    lanes *row = A + k * stride;
-    const lanes reciprocal = row[k] = choose(row[k] > 0, 1 / row[k], ZERO + NAN);
-    FOR(c, NR) {
-      p->rr += rhs[k][c] * rhs[k][c] * reciprocal;
-      p->br += rhs[k][NR + c] * rhs[k][c] * reciprocal;
-      p->bb += rhs[k][NR + c] * rhs[k][NR + c] * reciprocal;
-    }
-    FOR(i, k) {
-      const lanes factor = row[i] * reciprocal;
-      FOR(j, i + 1) A[i * stride + j] -= factor * row[j];
-      FOR(s, SIDES) rhs[i][s] -= factor * rhs[k][s];
+  enum { PANEL = 4 };
+  for (; NU > 4 && n - PANEL >= kept; n -= PANEL) {
+    const int rest = n - PANEL;
+    const lanes *panel = A + rest * stride;
+    FOR(k, PANEL) pivot(n - 1 - k, rest, stride, A, rhs, p);
+    /* In pairs of rows. The first may be the second again; or it gets one entry too many, which
+     * lies above the diagonal and is never read. */
+    for (int i = rest - 1; i >= 0; i -= 2) {
+      lanes *rows[2] = {A + (i ? i - 1 : i) * stride, A + i * stride}, factor[2][PANEL];
+      FOR(r, 2) FOR(k, PANEL)
+        factor[r][k] = panel[k * stride + (i ? i - 1 + r : i)] * panel[k * stride + rest + k];
+      FOR(j, i + 1) {
+        lanes entry[2] = {rows[0][j], rows[1][j]};
+        FOR(k, PANEL) FOR(r, 2) entry[r] -= factor[r][k] * panel[k * stride + j];
+        FOR(r, 2) rows[r][j] = entry[r];
+      }
     }
   }
+  for (; n > kept; n--) pivot(n - 1, 0, stride, A, rhs, p);
 }
 
 /* Undo `eliminate` to solve A x = scale_r r + scale_b b, given x's first `kept` entries. */
@@ -100,27 +125,27 @@ INLINE void gather(const Shape *shape, const CellData *data, int64_t cell, int o
                    Member *m) {
   if (cell >= data->count) cell -= data++->count;
   const int32_t *nodes = shape->node_order[order];
-  FOR(v, DIM + 1) FOR(a, DIM) m->corner[v][a][l] = data->corners[cell][shape->vertex_order[order][v]][a];
-  FOR(i, NU) FOR(c, NC) m->u[c][i][l] = data->values[cell][nodes[i]][c];
+  FOR(a, DIM) ANCHOR(DIM + 1, data->corners[cell][shape->vertex_order[order][i]][a], *m->corner + a, DIM, l);
+  FOR(c, NC) ANCHOR(NU, data->values[cell][nodes[i]][c], m->u[c], 1, l);
   FOR(f, NF) FOR(k, NW) m->field[f][k][l] = data->fields[cell][f][shape->field_order[order][k]];
   FOR(j, NS) m->shift[j][l] = data->shift[cell][j];
-  if (data->source) FOR(i, NU) FOR(c, NC) m->source[c][i][l] = data->source[cell][nodes[i]][c];
-  if (data->direction) FOR(i, NU) FOR(c, NC) m->direction[c][i][l] = data->direction[cell][nodes[i]][c];
-  FOR(i, NX) FOR(a, DIM) m->map[a][i][l] = data->maps[cell][shape->map_order[order][i]][a];
+  if (data->source) FOR(c, NC) ANCHOR(NU, data->source[cell][nodes[i]][c], m->source[c], 1, l);
+  if (data->direction) FOR(c, NC) ANCHOR(NU, data->direction[cell][nodes[i]][c], m->direction[c], 1, l);
+  FOR(a, DIM) ANCHOR(NX, data->maps[cell][shape->map_order[order][i]][a], m->map[a], 1, l);
   if (NX) m->curved = (l && m->curved) || data->curved[cell];
 }
 
 INLINE void place(const Shape *shape, const Piece *piece, const Member *m, const Model *model,
                   Work *w) {
   Simplex *s = &w->simplex;
-  /* Measured from a corner, the midpoints of small cells are free of round-off. */
-  FOR(v, DIM + 1) FOR(a, DIM) {
-    const lanes origin = m->corner[0][a];
-    s->corner[v][a] = ((m->corner[piece->ends[v][0]][a] - origin) +
-                       (m->corner[piece->ends[v][1]][a] - origin)) / 2;
+  FOR(a, DIM) {
+    FOR(v, DIM + 1) {
+      s->corner[v][a] = v ? -s->corner[0][a] : ZERO;
+      FOR(e, 2) if (piece->ends[v][e]) s->corner[v][a] += m->corner[piece->ends[v][e]][a] / 2;
+    }
+    s->corner[0][a] += m->corner[0][a];
   }
   span(s);
-  FOR(v, DIM + 1) FOR(a, DIM) s->corner[v][a] += m->corner[0][a];
   s->bend = NX && m->curved ? w->bend : NULL;
   if (BENT(s)) bend(shape->sampling + piece->kind, m->map, w->bend);
   weigh(model, s);
@@ -130,13 +155,25 @@ SHARED void restrict_to(const Shape *shape, const Piece *piece, const lanes *nod
   contract(NU, NU, *shape->restriction[piece->kind], NU, 1, nodal, out);
 }
 
-/* The piece's share of A, r and b. */
-static void assemble(const Shape *shape, const Piece *piece, const Member *m, const Iterate *it,
-                     const CellData *data, Work *w) {
+/* The energy of the terms that cancel in the residual f of z. Times the square of the precision,
+ * that is about what round-off adds to a prediction. */
+INLINE lanes cancelled(const Iterate *it, const Simplex *s, int species, const lanes *metric,
+                       const Sampled *f, const Sampled *z) {
+  lanes stiffness = ZERO, sum = pair_gradients(s, f, z);
+  FOR(k, DIM) stiffness += it->model->diffusion[species] * dot(DIM, s->inverse[k], s->inverse[k]);
+  const lanes of_level = it->eigenvalue[species] / stiffness * it->eigenvalue[species];
+  sum = NU * choose(sum < 0, -sum, sum); /* gradients add up the noise of all nodes */
+  FOR(q, NQ) sum += (metric[q] + of_level * s->weight[q]) * z->value[q] * z->value[q];
+  return sum;
+}
+
+/* The piece's share of A, r and b. In single precision it returns what has `cancelled`. */
+static lanes assemble(const Shape *shape, const Piece *piece, const Member *m, const Iterate *it,
+                      const CellData *data, Work *w) {
   const Model *model = it->model;
   const Tables *t = model->tables;
   const Simplex *s = &w->simplex;
-  lanes nodal[NU], parts[NP], metric[NS][NQ], source[NQ];
+  lanes nodal[NU], parts[NP], metric[NS][NQ], source[NQ], terms = ZERO;
   Sampled response[NC], *z = data->direction ? w->delta : w->u;
   place(shape, piece, m, model, w);
   FOR(f, NF) sample_field(shape->sampling + piece->kind, m->field[f], w->field[f]);
@@ -148,12 +185,13 @@ static void assemble(const Shape *shape, const Piece *piece, const Member *m, co
   respond(model, s, w->field, w->u, data->direction ? z : NULL, response, parts, metric);
   FOR(j, NS) {
     FOR(q, NQ) metric[j][q] += 2 * m->shift[j] * s->weight[q];
-    (!it->metric_norm && is_even(model, s, j, metric[j]) ? even_matrix : operator_matrix)(
+    (SHORT && EVEN(s) && !TENSOR ? tabled_matrix : operator_matrix)(
         model, s, j, metric[j], piece->count, piece->nodes, w->A[j]);
   }
   FOR(c, NC) {
     const int j = c / NR;
     Sampled *f = response + c;
+    if (SINGLE) terms += cancelled(it, s, j, metric[j], f, z + c);
     FOR(q, NQ) f->value[q] -= it->eigenvalue[j] * s->weight[q] * z[c].value[q];
     if (data->source) {
       restrict_to(shape, piece, m->source[c], nodal);
@@ -162,13 +200,14 @@ static void assemble(const Shape *shape, const Piece *piece, const Member *m, co
     }
     test(t, s, f, nodal);
     FOR(i, piece->count) w->rhs[j][i][c % NR] = nodal[piece->nodes[i]];
-    if (it->metric_norm) {
+    if (WHOLE_STEP(it)) {
       FOR(q, NQ) f->value[q] = metric[j][q] * w->u[c].value[q];
       diffuse(model, s, j, w->u + c, f);
       test(t, s, f, nodal);
     }
-    FOR(i, piece->count) w->rhs[j][i][NR + c % NR] = nodal[piece->nodes[i]];
+    if (!SHORT) FOR(i, piece->count) w->rhs[j][i][NR + c % NR] = nodal[piece->nodes[i]];
   }
+  return terms;
 }
 
 /* The piece's share of E(c (u + delta)) - E(c u), as the integral of E' on the way between them:
@@ -208,20 +247,21 @@ INLINE lanes decay_of(const Shape *shape, const Iterate *it, const Work *work) {
   return -rise;
 }
 
-/* The step's energy decay, and its first-order prediction r A^-1 r / 2. */
+/* The step's energy decay; its first-order prediction r A^-1 r / 2; and what has `cancelled`. */
 static void step(const Shape *shape, const Member *members, const Iterate *it,
-                 const CellData *data, Work *work, lanes *matrices, lanes *decay, lanes *predicted) {
+                 const CellData *data, Work *work, lanes *matrices, lanes *decay, lanes *predicted,
+                 lanes *terms) {
   const int n = shape->unknowns;
   lanes(*A)[n * n + 1] = (void *)matrices, rhs[NS][n + 1][SIDES], x[n + 1][NR];
   Products p[NN] = {0};
   FOR(j, NS) FOR(i, n) {
-    FOR(k, i + 1) A[j][i * n + k] = ZERO;
+    FOR(k, MIN(i + 2, n)) A[j][i * n + k] = ZERO;
     FOR(s, SIDES) rhs[j][i][s] = ZERO;
   }
   FOR(k, shape->piece_count) {
     const Piece *piece = shape->pieces + k;
-    Work *w = work + k;
-    assemble(shape, piece, members + piece->member, it, data, w);
+    Work *w = work + (WHOLE_STEP(it) ? k : 0);
+    *terms += assemble(shape, piece, members + piece->member, it, data, w);
     FOR(j, NS) {
       eliminate(piece->count, piece->count - NI, NU, *w->A[j], w->rhs[j], p + NORM(j));
       FOR(i, piece->count - NI) {
@@ -234,13 +274,13 @@ static void step(const Shape *shape, const Member *members, const Iterate *it,
   *predicted = ZERO;
   FOR(g, NN) *predicted += p[g].rr / 2;
   *decay = *predicted;
-  if (!it->metric_norm) return;
+  if (!WHOLE_STEP(it)) return;
 
   FOR(j, NS) {
     /* Sherman-Morrison. If u lies in the local space the quotient is 0/0, and any value serves. */
     const Products *own = p + NORM(j);
-    const double norm = it->metric_norm[NORM(j)];
-    const lanes rest = norm - own->bb, along = choose(rest > 1e-10 * norm, own->br / rest, ZERO);
+    const real norm = it->metric_norm[NORM(j)];
+    const lanes rest = norm - own->bb, along = choose(rest > (real)1e-10 * norm, own->br / rest, ZERO);
     const lanes scale = -1 / (1 + (own->br + along * own->bb) / norm);
     substitute(n, 0, n, A[j], rhs[j], scale, scale * along, x);
     FOR(k, shape->piece_count) {
@@ -250,6 +290,7 @@ static void step(const Shape *shape, const Member *members, const Iterate *it,
       FOR(i, piece->count - NI) FOR(c, NR) local[i][c] = x[piece->unknown[i]][c];
       substitute(piece->count, piece->count - NI, NU, *w->A[j], w->rhs[j], scale, scale * along, local);
       FOR(i, piece->count) FOR(c, NR) nodal[c][piece->nodes[i]] = local[i][c];
+      FOR(c, NR) FOR(i, NU - 1) nodal[c][i + 1] -= nodal[c][0];
       FOR(c, NR) sample(it->model->tables, &w->simplex, nodal[c], w->delta + j * NR + c);
     }
   }
@@ -259,20 +300,21 @@ static void step(const Shape *shape, const Member *members, const Iterate *it,
 /* `cells` and `orders` have a row for each patch and a column for each member. Returns 0, or 1 if
  * memory ran out. */
 int patch_steps(const Shape *shape, const CellData data[2], const Iterate *it, int64_t count,
-                const int32_t *cells, const uint8_t *orders, double (*out)[2]) {
+                const int32_t *cells, const uint8_t *orders, double (*out)[3]) {
+  FLUSH_UNDERFLOW;
   const int64_t width = shape->member_count, n = shape->unknowns;
   Member *members = aligned_alloc(sizeof(lanes), width * sizeof(Member));
   Work *work = aligned_alloc(sizeof(lanes), shape->piece_count * sizeof(Work));
   lanes *A = aligned_alloc(sizeof(lanes), NS * (n * n + 1) * sizeof(lanes));
   const int failed = !members || !work || !A;
   for (int64_t first = 0; first < count && !failed; first += LANES) {
-    lanes decay, predicted;
+    lanes results[3] = {0};
     FOR(l, LANES) {
       const int64_t row = MIN(first + l, count - 1) * width;
       FOR(m, width) gather(shape, data, cells[row + m], orders[row + m], l, members + m);
     }
-    step(shape, members, it, data, work, A, &decay, &predicted);
-    FOR(l, MIN(LANES, count - first)) out[first + l][0] = decay[l], out[first + l][1] = predicted[l];
+    step(shape, members, it, data, work, A, results, results + 1, results + 2);
+    FOR(l, MIN(LANES, count - first)) FOR(k, 3) out[first + l][k] = results[k][l];
   }
   free(members), free(work), free(A);
   return failed;

@@ -50,14 +50,14 @@ def _function(
     names, used = list(inputs.values()), {*results, *(k for step in steps for k in step.arguments)}
     lines = [f"const lanes v{n} = {_printed(steps[n], steps, names)};" for n in sorted(used)]
     lines += [f"d->{name} = v{n};" for name, n in zip(outputs, results, strict=True)]
-    signature = f"INLINE void {opening}, const double *numbers, Density *d)"
+    signature = f"INLINE void {opening}, const real *numbers, Density *d)"
     return "\n  ".join([signature + " {", *lines]) + "\n}\n"
 
 
 def _printed(step: Step, steps: list[Step], inputs: list[str]) -> str:
     name, operands = step.name, [f"v{k}" for k in step.arguments]
     if name == "number":
-        return f"ZERO + {step.constant!r}"
+        return f"ZERO + (real){step.constant!r}"
     if name == "coordinate":
         return inputs[int(step.constant)]
     if name in _INFIX:

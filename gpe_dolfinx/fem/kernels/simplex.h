@@ -2,7 +2,7 @@
  * energy, gives the integrand and its derivatives at one point.
  *
  * Every `lanes` value holds one number for each of LANES simplices, so the code reads as if it
- * handled one simplex, and runs on vector registers. fem/energy.py defines:
+ * handled one simplex, and runs on vector registers. build.py defines:
  *
  *   DIM  the mesh's dimension       NU  nodes of P_p, which holds u; the NI inner ones come last
  *   NS   species                    NW  nodes of P_2p, which holds the fields, such as V
@@ -11,10 +11,13 @@
  *   NF   fields                     NX  nodes of a curved cell's map; 0 if the mesh is straight
  *   NP   parts of the energy        AT_POINTS  whether gradients are needed point by point
  *   NT   points on a local step     WEIGHTED   whether the measure varies in space
- *                                   TENSOR     whether a_u's diffusion is more than a number
+ *   NM   dimension of P_2           TENSOR     whether a_u's diffusion is more than a number
+ *   SHORT  whether the rule is      SINGLE     whether `real` is float
+ *
+ * Corners, the nodes of maps, and the nodal values of functions are *anchored*: all but the first
+ * are differences from the first. So small cells lose no digits, even in single precision.
  */
 #include "lanes.h"
-#include "sizes.h"
 
 /* Calls cost time on small elements, and copies cost the compiler's time on large ones. */
 #if NU <= 4
@@ -39,25 +42,27 @@ typedef struct {
 #include "density.h"
 
 typedef struct {
-  const double (*basis)[1 + DIM][NQ]; /* [NU]: values and derivatives at the points */
-  const double *weights;
-  const double (*points)[DIM + 1];  /* [NQ]: barycentric coordinates */
-  const double (*gradient)[NG][NU]; /* [DIM]: derivatives in an orthonormal basis, */
-  const double (*modes)[NG];        /* [NQ]: which has these values */
-  const double (*stiffness)[NU][DIM * (DIM + 1) / 2];
-  const double (*mass)[NU];
+  const real (*basis)[1 + DIM][NQ]; /* [NU]: values and derivatives at the points */
+  const real *weights;
+  const real (*points)[DIM + 1];  /* [NQ]: barycentric coordinates */
+  const real (*gradient)[NG][NU]; /* [DIM]: derivatives in an orthonormal basis, */
+  const real (*modes)[NG];        /* [NQ]: which has these values */
+  const real (*stiffness)[NU][DIM * (DIM + 1) / 2];
+  const real (*mass)[NU];
+  const real (*quadratics)[NQ];         /* [NM]: an orthonormal basis at the points, */
+  const real (*quadratic_mass)[NU][NM]; /* and the mass matrices that it weights */
 } Tables;
 
 /* From a cell's nodal data to the points of the cell itself, or of a piece of it. */
 typedef struct {
-  double field[NQ][NW];
-  double map[1 + DIM][NQ][NX];
+  real field[NQ][NW];
+  real map[1 + DIM][NQ][NX];
 } Sampling;
 
 typedef struct {
   const Tables *tables;
-  const double *numbers;   /* that density.h reads */
-  const double *diffusion; /* [NS]: the factor of grad v . grad w in a_u(v, w), unless TENSOR */
+  const real *numbers;   /* that density.h reads */
+  const real *diffusion; /* [NS]: the factor of grad v . grad w in a_u(v, w), unless TENSOR */
 } Model;
 
 /* A curved cell at its points. */
@@ -75,6 +80,8 @@ typedef struct {
 } Simplex;
 
 #define BENT(s) (NX && (s)->bend)
+/* Whether the points' weights are the reference cell's, times `mode_weight`. */
+#define EVEN(s) (!WEIGHTED && !BENT(s))
 /* Otherwise gradients stay in the orthonormal basis, which halves the work. */
 #define POINTWISE(s) (AT_POINTS || BENT(s))
 #define GRADIENTS(s) (POINTWISE(s) ? NQ : NG)
@@ -84,6 +91,14 @@ typedef struct {
   lanes value[NQ];
   lanes gradient[DIM][AT_POINTS || NX ? NQ : NG];
 } Sampled;
+
+/* Set lane l of the n anchored values in `out`, which lie `stride` apart. `value` depends on i. */
+#define ANCHOR(n, value, out, stride, l)                                      \
+  do {                                                                        \
+    double anchor;                                                            \
+    FOR(i, MIN(n, 1)) (out)[0][l] = anchor = value;                           \
+    for (int i = 1; i < n; i++) (out)[i * (stride)][l] = (value) - anchor;    \
+  } while (0)
 
 /* Returns |det J|. */
 INLINE lanes invert(const lanes J[DIM][DIM], lanes inverse[DIM][DIM]) {
@@ -107,16 +122,13 @@ INLINE lanes invert(const lanes J[DIM][DIM], lanes inverse[DIM][DIM]) {
 /* The Jacobian of a simplex whose corners are set. */
 INLINE void span(Simplex *s) {
   lanes J[DIM][DIM];
-  FOR(a, DIM) FOR(k, DIM) J[a][k] = s->corner[k + 1][a] - s->corner[0][a];
+  FOR(a, DIM) FOR(k, DIM) J[a][k] = s->corner[k + 1][a];
   s->size = invert(J, s->inverse);
 }
 
 static void bend(const Sampling *sampling, const lanes nodes[DIM][NX], Bend *b) {
-  lanes mapped[DIM][1 + DIM][NQ], offsets[NX + 1];
-  FOR(a, DIM) {
-    FOR(i, NX) offsets[i] = nodes[a][i] - nodes[a][0];
-    contract((1 + DIM) * NQ, NX, **sampling->map, NX, 1, offsets, *mapped[a]);
-  }
+  lanes mapped[DIM][1 + DIM][NQ];
+  FOR(a, DIM) contract((1 + DIM) * NQ, NX - 1, **sampling->map + 1, NX, 1, nodes[a] + 1, *mapped[a]);
   FOR(q, NQ) {
     lanes J[DIM][DIM];
     FOR(a, DIM) b->x[a][q] = nodes[a][0] + mapped[a][0][q];
@@ -131,9 +143,9 @@ static void sample_field(const Sampling *sampling, const lanes *nodal, lanes *ou
 
 INLINE void locate(const Tables *t, const Simplex *s, int q, lanes x[DIM]) {
   FOR(a, DIM) {
-    x[a] = ZERO;
+    x[a] = s->corner[0][a];
     if (BENT(s)) x[a] = s->bend->x[a][q];
-    else FOR(v, DIM + 1) x[a] += t->points[q][v] * s->corner[v][a];
+    else FOR(k, DIM) x[a] += t->points[q][k + 1] * s->corner[k + 1][a];
   }
 }
 
@@ -149,7 +161,8 @@ INLINE void weigh(const Model *model, Simplex *restrict s) {
 }
 
 SHARED void sample_values(const Tables *t, const lanes *nodal, lanes *out) {
-  contract(NQ, NU, **t->basis, 1, (1 + DIM) * NQ, nodal, out);
+  contract(NQ, NU - 1, *t->basis[1], 1, (1 + DIM) * NQ, nodal + 1, out);
+  FOR(q, NQ) out[q] += nodal[0];
 }
 
 /* Multiply a gradient by an inverse Jacobian, or by its transpose. */
@@ -162,11 +175,9 @@ SHARED void sample_values(const Tables *t, const lanes *nodal, lanes *out) {
   } while (0)
 
 SHARED void sample(const Tables *t, const Simplex *s, const lanes *nodal, Sampled *restrict f) {
-  /* Without its constant part, u loses no digits in the gradient on small cells. */
-  lanes varying[NU], modal[DIM][NG];
+  lanes modal[DIM][NG];
   sample_values(t, nodal, f->value);
-  FOR(i, NU) varying[i] = nodal[i] - nodal[0];
-  contract(DIM * NG, NU, **t->gradient, NU, 1, varying, *modal);
+  contract(DIM * NG, NU - 1, **t->gradient + 1, NU, 1, nodal + 1, *modal);
   if (!BENT(s)) FOR(g, NG) TURN(s->inverse, 1, modal, g);
   FOR(a, DIM) {
     if (POINTWISE(s)) contract(NQ, NG, *t->modes, NG, 1, modal[a], f->gradient[a]);
@@ -177,6 +188,21 @@ SHARED void sample(const Tables *t, const Simplex *s, const lanes *nodal, Sample
 
 SHARED void test_values(const Tables *t, const lanes *weighted, lanes *out) {
   contract(NU, NQ, **t->basis, (1 + DIM) * NQ, 1, weighted, out);
+}
+
+/* (u, phi_i) for each basis function; and (u, u), which it returns. */
+SHARED lanes test_mass(const Tables *t, const Simplex *s, const lanes *nodal, lanes *restrict out) {
+  lanes plain[NU], value[NQ];
+  FOR(i, NU) plain[i] = i ? nodal[0] + nodal[i] : nodal[0];
+  if (EVEN(s)) {
+    contract(NU, NU, *t->mass, NU, 1, plain, out);
+    FOR(i, NU) out[i] *= s->mode_weight;
+  } else {
+    sample_values(t, nodal, value);
+    FOR(q, NQ) value[q] *= s->weight[q];
+    test_values(t, value, out);
+  }
+  return dot(NU, plain, out);
 }
 
 /* Apply a functional to each basis function: the transpose of `sample`. It uses `f` up. */
@@ -255,33 +281,21 @@ INLINE void respond(const Model *model, const Simplex *s, const lanes field[NF][
   }
 }
 
-/* Whether the weighted w is so even, beside the diffusion, that its mean stands for it in a matrix
- * that only measures a residual. */
-INLINE int is_even(const Model *model, const Simplex *s, int species, const lanes *w) {
-  if (WEIGHTED || TENSOR || BENT(s)) return 0;
-  lanes low = ZERO + INFINITY, high = -low, stiffness = ZERO;
-  FOR(q, NQ) {
-    const lanes value = w[q] * (1 / model->tables->weights[q]);
-    low = choose(value < low, value, low), high = choose(value > high, value, high);
-  }
-  FOR(k, DIM) stiffness += dot(DIM, s->inverse[k], s->inverse[k]);
-  FOR(l, LANES) if (!(high[l] - low[l] < 2 * model->diffusion[species] * s->mode_weight[l] * stiffness[l])) return 0;
-  return 1;
-}
-
-/* `operator_matrix` with that mean, from tables alone. */
-static void even_matrix(const Model *model, const Simplex *s, int species, const lanes *w,
-                        const int n, const int32_t *chosen, lanes A[NU][NU]) {
+/* `operator_matrix` from tables alone, on an EVEN simplex without a TENSOR. It keeps as much of w as
+ * the short rule integrates exactly, which is its quadratic part. */
+static void tabled_matrix(const Model *model, const Simplex *s, int species, const lanes *w,
+                          const int n, const int32_t *chosen, lanes A[NU][NU]) {
   const Tables *t = model->tables;
-  lanes mean = ZERO, metric[DIM][DIM];
-  FOR(q, NQ) mean += w[q];
-  FOR(k, DIM) mean *= k + 1; /* over the reference cell's volume */
+  lanes quadratic[NM], metric[DIM][DIM];
+  contract(NM, NQ, *t->quadratics, NQ, 1, w, quadratic);
   FOR(k, DIM) FOR(l, k + 1)
     metric[k][l] = model->diffusion[species] * s->mode_weight * dot(DIM, s->inverse[k], s->inverse[l]);
   FOR(i, n) FOR(j, i + 1) {
-    const double *stiffness = t->stiffness[chosen[i]][chosen[j]];
-    A[i][j] = mean * t->mass[chosen[i]][chosen[j]];
-    FOR(k, DIM) FOR(l, k + 1) A[i][j] += *stiffness++ * metric[k][l];
+    const real *stiffness = t->stiffness[chosen[i]][chosen[j]];
+    lanes stiff = ZERO, heavy = ZERO;
+    FOR(k, DIM) FOR(l, k + 1) stiff += *stiffness++ * metric[k][l];
+    FOR(m, NM) heavy += t->quadratic_mass[chosen[i]][chosen[j]][m] * quadratic[m];
+    A[i][j] = stiff + heavy;
   }
 }
 
@@ -289,7 +303,7 @@ static void even_matrix(const Model *model, const Simplex *s, int species, const
  * the n basis functions in `chosen`. `w` includes the weights. */
 static void operator_matrix(const Model *model, const Simplex *s, int species, const lanes *w,
                             const int n, const int32_t *chosen, lanes A[NU][NU]) {
-  enum { BLOCK = NU < 4 ? NU : 4, MOST = WEIGHTED || TENSOR || NX ? 1 + DIM : 1 };
+  enum { BLOCK = MIN(NU, sizeof(lanes) < 64 ? 3 : 4), MOST = WEIGHTED || TENSOR || NX ? 1 + DIM : 1 };
   const Tables *t = model->tables;
   const int varying = WEIGHTED || TENSOR || BENT(s);
   lanes metric[MOST > 1 ? NQ : 1][DIM][DIM];
@@ -302,7 +316,7 @@ static void operator_matrix(const Model *model, const Simplex *s, int species, c
   for (int i0 = 0; i0 < n; i0 += BLOCK) {
     lanes weighted[MOST * NQ][BLOCK];
     FOR(i, BLOCK) FOR(q, NQ) {
-      const double(*phi)[NQ] = t->basis[chosen[MIN(i0 + i, n - 1)]];
+      const real(*phi)[NQ] = t->basis[chosen[MIN(i0 + i, n - 1)]];
       weighted[q][i] = w[q] * phi[0][q];
       if (varying) FOR(k, DIM) {
         lanes sum = ZERO;
@@ -311,12 +325,12 @@ static void operator_matrix(const Model *model, const Simplex *s, int species, c
       }
     }
     for (int j0 = 0; j0 <= i0; j0 += BLOCK) {
-      const double *phi[BLOCK];
+      const real *phi[BLOCK];
       FOR(j, BLOCK) phi[j] = *t->basis[chosen[MIN(j0 + j, n - 1)]];
       lanes sum[BLOCK][BLOCK] = {0};
       FOR(q, varying ? MOST * NQ : NQ) FOR(j, BLOCK) FOR(i, BLOCK) sum[i][j] += phi[j][q] * weighted[q][i];
       FOR(i, BLOCK) FOR(j, BLOCK) if (i0 + i < n && j0 + j <= i0 + i) {
-        const double *stiffness = t->stiffness[chosen[i0 + i]][chosen[j0 + j]];
+        const real *stiffness = t->stiffness[chosen[i0 + i]][chosen[j0 + j]];
         lanes entry = sum[i][j];
         if (!varying) FOR(k, DIM) FOR(l, k + 1) entry += *stiffness++ * metric[0][k][l];
         A[i0 + i][j0 + j] = entry;

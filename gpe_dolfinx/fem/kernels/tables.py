@@ -26,11 +26,14 @@ def rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def tables(dim: int, degree: int, exactness: int) -> Struct:
+def tables(dim: int, degree: int, exactness: int, dtype: type) -> Struct:
     """`Tables` in simplex.h."""
     element, (points, weights) = lagrange(dim, degree), rule(dim, exactness)
-    modes = basix.tabulate_polynomials(
-        basix.PolynomialType.legendre, element.cell, degree - 1, np.ascontiguousarray(points[:, 1:])
+    modes, quadratics = (
+        basix.tabulate_polynomials(
+            basix.PolynomialType.legendre, element.cell, k, np.ascontiguousarray(points[:, 1:])
+        )
+        for k in (degree - 1, 2)
     )
     derivatives = element.derivatives_at(points)
     gradient = np.linalg.solve((modes * weights) @ modes.T, (modes * weights) @ derivatives)
@@ -38,7 +41,8 @@ def tables(dim: int, degree: int, exactness: int) -> Struct:
     stiffness = [s if k == m else s + s.T for (k, m), s in products.items()]
     basis = np.concatenate([[element.at(points)], derivatives]).transpose(2, 0, 1)
     fields = (basis, weights, points, gradient, modes.T, np.stack(stiffness, axis=-1), element.mass)
-    return Struct(*map(np.ascontiguousarray, fields))
+    weighted_masses = (basis[:, None, 0] * basis[:, 0]) @ (quadratics * weights).T
+    return Struct(*(np.ascontiguousarray(a, dtype) for a in (*fields, quadratics, weighted_masses)))
 
 
 @cache
@@ -66,5 +70,5 @@ def sampling(
 
 
 @cache
-def whole_cell_sampling(dim: int, degree: int, exactness: int, map_degree: int) -> np.ndarray:
-    return sampling(dim, degree, exactness, map_degree, np.eye(dim + 1), 2 * degree)
+def whole_cell_sampling(dim: int, degree: int, exactness: int, map_degree: int, dtype: type) -> np.ndarray:
+    return sampling(dim, degree, exactness, map_degree, np.eye(dim + 1), 2 * degree).astype(dtype)
