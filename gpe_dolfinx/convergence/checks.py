@@ -43,7 +43,8 @@ def _newton_step(
 ) -> tuple[bool, bool]:
     """Returns whether what is left could be bounded, and whether μ has settled."""
     flow, energy = descent.flow, descent.flow.energy
-    lanczos, before = flow.lanczos(-flow.iterate.residual), flow.energies[-1]
+    softest = 1 / max(POLICY.caution * flow.condition, hidden_condition)
+    lanczos, before = flow.lanczos(-flow.iterate.residual, softest=softest), flow.energies[-1]
     slopes = energy.level_slopes(flow.iterate) if mu_accuracy else []
     changes = [np.inf if slopes else 0.0]
     budget = POLICY.most_steps if energy.functional.is_convex else 2 * POLICY.plateau_steps

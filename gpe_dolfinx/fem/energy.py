@@ -98,6 +98,11 @@ class Pass(NamedTuple):
     cell_mass: np.ndarray
 
 
+def _largest(v: np.ndarray) -> float:
+    """A unit for v's entries."""
+    return max(float(v.max(initial=1e-300)), -float(v.min(initial=0)))
+
+
 class Energy:
     """E restricted to a space. Its methods are collective, except those that work cell by cell.
 
@@ -245,8 +250,12 @@ class Energy:
 
     def hessian(self, u: np.ndarray, eigenvalues: np.ndarray, v: np.ndarray) -> np.ndarray:
         """The functional E″(u)[v, ·] − λ(v, ·). hessian.py assembles the same."""
-        image = self.space.zeros()
-        self.kernels.call("apply_hessian", self._cells, u, v, eigenvalues, image)
+        image, levels = self.space.zeros(), eigenvalues.astype(self._accuracy.dtype)
+        if self.is_draft:  # which has a short range
+            v = v * (1 / (size := _largest(v)))
+        self.kernels.call("apply_hessian", self._cells, u, v, levels, image)
+        if self.is_draft:
+            image *= size
         self.space.add_up(image)[self.space.boundary] = 0
         return image
 
@@ -396,8 +405,7 @@ class Energy:
         self.kernels.call("weigh_metric", self._cells, u, shift, species, weights, diagonal, linear)
 
         def apply(v: np.ndarray, image: np.ndarray) -> None:
-            size = float(max(v.max(initial=0), -v.min(initial=0))) or 1.0
-            self.kernels.call("apply_metric", self._cells, species, weights, v, size, image)
+            self.kernels.call("apply_metric", self._cells, species, weights, v, _largest(v), image)
 
         return apply, diagonal, linear
 

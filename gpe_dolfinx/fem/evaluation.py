@@ -1,6 +1,7 @@
 """The values of a finite element function at any points."""
 
 import hashlib
+from functools import reduce
 
 from mpi4py import MPI
 
@@ -40,7 +41,7 @@ def evaluate(space: Space, u: np.ndarray, points: np.ndarray) -> np.ndarray:
         )
         rows, cells = np.repeat(np.arange(len(block)), np.diff(near.offsets)), boxed[near.array]
         places = _pulled_back(space, cells, block[rows])
-        inside = np.flatnonzero(places.min(axis=1) > -_SLACK)
+        inside = np.flatnonzero(reduce(np.minimum, places.T) > -_SLACK)
         inside = inside[np.unique(rows[inside], return_index=True)[1]]
         basis, nodal = space.element.at(places[inside]), u[space.dofs[cells[inside]]]
         found[first + rows[inside], :-1] = np.einsum("pn,pnc->pc", basis, nodal)
@@ -89,10 +90,13 @@ def _tree(space: Space) -> tuple[dolfinx.geometry.BoundingBoxTree, np.ndarray]:
 
 def _pulled_back(space: Space, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The barycentric coordinates of each point in its cell. Some are negative if it is outside."""
-    mesh, corners = space.mesh, space.corners[cells]
-    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    places = barycentric(((points - corners[:, 0])[:, None] @ inverses)[:, 0])
-    moving = np.flatnonzero(mesh.curved[cells] & (places >= -2 * mesh.overhang[cells]).all(axis=1))
+    mesh, (distinct, which) = space.mesh, np.unique(cells, return_inverse=True)
+    corners = space.corners[distinct]
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1]).take(which, axis=0)
+    offsets = points - corners[:, 0].take(which, axis=0)
+    places = barycentric(np.einsum("pa,pak->pk", offsets, inverses))
+    moving = np.flatnonzero(mesh.curved[cells])
+    moving = moving[(places[moving] >= -2 * mesh.overhang[cells[moving]]).all(axis=1)]
     trial = _nearest_inside(places[moving], inverses[moving])
     for _ in range(_NEWTON_STEPS):
         if not len(moving):

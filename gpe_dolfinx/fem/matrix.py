@@ -63,12 +63,11 @@ class _Rows:
         weights = space.element.nodes[nodes]
         columns = np.where(weights > 1e-12, numbers[space.dofs[cells, :vertices]], -1)
         sizes = ((len(cells), self.size), (count, PETSc.DECIDE))
-        matrix = PETSc.Mat().createAIJ(sizes, nnz=(vertices, vertices), comm=space.comm)
-        if len(cells):
-            rows = self._numbers[self.nodes, None]
-            matrix.setValuesRCV(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType), weights)
-        matrix.assemble()
-        return matrix
+        order = columns.argsort(axis=1) + vertices * np.arange(len(columns))[:, None]
+        kept = order[columns.take(order) >= 0]
+        starts = np.append(0, np.cumsum(np.bincount(kept // vertices, minlength=len(cells))))
+        rows = (starts.astype(PETSc.IntType), columns.take(kept).astype(PETSc.IntType))
+        return PETSc.Mat().createAIJ(sizes, csr=(*rows, weights.take(kept)), comm=space.comm)
 
 
 class MetricOperator(_Rows):
@@ -145,13 +144,15 @@ class MetricMatrix(_Rows):
         self.petsc.assemble()
 
     def solve(self, f: np.ndarray, solve_rows: SolveRows) -> np.ndarray:
-        space, inside = self._space, self._space.dofs[:, self.width :]
-        if not inside.shape[1]:
+        space = self._space
+        if not self._inverse.shape[1]:
             return super().solve(f, solve_rows)
-        f_inside = f[inside]
-        shares = self._extension.transpose(0, 2, 1) @ f_inside
-        w = super().solve(f + space.sum_at(self._dofs, shares)[:, : f.shape[1]], solve_rows)
-        w[inside] = self._inverse @ f_inside + self._extension @ w[self._dofs]
+        cells = (*space.dofs.shape, self.width, space.dofs, self._extension)
+        f, shares = np.ascontiguousarray(f), space.zeros()
+        self._kernels.call("condense", *cells, f.shape[1], f, shares.shape[1], shares)
+        w = super().solve(f + space.add_up(shares)[:, : f.shape[1]], solve_rows)
+        w = np.ascontiguousarray(w)
+        self._kernels.call("extend", *cells, self._inverse, f.shape[1], f, w)
         return w
 
     def _pattern(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

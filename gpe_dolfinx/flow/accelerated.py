@@ -54,14 +54,17 @@ class AcceleratedFlow(Flow):
         self._may_draft = False
         self._settle()
 
-    def _line_energy(self, slope: float) -> Energy:
-        """The draft, as long as the gradient stands clear of its round-off."""
+    def _draft_for(self, square: float) -> Energy | None:
+        """If a residual whose norm has this square stands clear of the draft's round-off."""
         iterate = self.iterate
         cancelled = sum(map(abs, iterate.parts.values())) ** 2 / iterate.internal
         cancelled += self.energy.space.element.size * iterate.kinetic  # as in patches.c
-        is_clear = slope > SINGLE_FLOOR * cancelled and not self._drafts_fail
-        if self._may_draft and is_clear and (draft := self.energy.draft):
-            self._last_exact = self._last_exact or (iterate, len(self.energies) - 1)
+        is_clear = square > SINGLE_FLOOR * cancelled and not self._drafts_fail
+        return self.energy.draft if is_clear else None
+
+    def _line_energy(self, slope: float) -> Energy:
+        if self._may_draft and (draft := self._draft_for(slope)):
+            self._last_exact = self._last_exact or (self.iterate, len(self.energies) - 1)
             return draft
         self._settle()
         return self.energy
@@ -170,10 +173,13 @@ class AcceleratedFlow(Flow):
             self.advance(trial)
         return trial.decay > least
 
-    def lanczos(self, f: np.ndarray, shift: float = 0.0) -> Lanczos:
-        """On the Hessian at the iterate, in this flow's metric."""
+    def lanczos(self, f: np.ndarray, shift: float = 0.0, softest: float | None = None) -> Lanczos:
+        """On the Hessian at the iterate, in this flow's metric. The draft serves if it resolves the
+        `softest` curvature that matters, as a share of the metric; by default the shift's."""
         self._renew_metric()
-        return Lanczos(self.energy, self.iterate, self._riesz_map, f, shift)
+        softest = shift / self.iterate.internal_per_atom if softest is None else softest
+        draft = self._draft_for(softest**2 * self.iterate.internal)
+        return Lanczos(draft or self.energy, self.iterate, self._riesz_map, f, shift)
 
     def _renew_metric(self, is_due: bool = False) -> None:
         fall = math.inf if self._assembled_at is None else self._assembled_at - self.energies[-1]

@@ -150,12 +150,17 @@ def _cornered(potential: Potential, corners: np.ndarray) -> np.ndarray:
     return flags
 
 
+def _is_graded(potential: Potential, degree: int) -> bool:
+    """Whether the first attempt itself tries several rules."""
+    is_analytic = isinstance(potential.function, Formula) and potential.function.is_analytic
+    return potential.dim == 3 and degree >= 6 and is_analytic
+
+
 def _first_attempt(
     potential: Potential, corners: np.ndarray, degree: int, tolerance: np.ndarray
 ) -> Projection:
     """One panel. Where the potential has no jumps, it begins with few points and adds more."""
-    is_analytic = isinstance(potential.function, Formula) and potential.function.is_analytic
-    if potential.dim < 3 or degree < 6 or not is_analytic:
+    if not _is_graded(potential, degree):
         return one_panel(potential, corners, degree)
     result = fitted_in_3d(potential, corners, degree)
     for more in (0, _MORE_POINTS):
@@ -185,12 +190,9 @@ def _improve(result: Projection, potential: Potential, work: Patchwork) -> None:
     for attempt, panels in enumerate(_PANELS[dim]):
         rough = np.flatnonzero((result.error > tolerance) & ~barriers)
         cost = parallel.total(work.comm, len(rough)) * (panels * len(rule.line.nodes)) ** dim
-        if cost == 0 or (
-            attempt
-            and (
-                cost > (_BUDGET_IF_CURVED if work.chart else _BUDGET) or work.will_do(result.error)
-            )
-        ):
+        if cost == 0 or (attempt and cost > (_BUDGET_IF_CURVED if work.chart else _BUDGET)):
+            return
+        if (attempt or _is_graded(potential, degree)) and work.will_do(result.error):
             return
         with parallel.together(work.comm), suppress(OutOfTime):
             for cells, guide in batches(rough):

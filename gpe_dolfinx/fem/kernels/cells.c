@@ -141,12 +141,10 @@ void norms(const Cells *m, const double (*u)[NC], double *totals) {
   finish(NS, sums, totals);
 }
 
-/* The passes up to the metric's serve only in double precision. */
-#if !SINGLE
-
 /* Add E''(u) v - level (v, .) to `out`, with a level for each species. */
 void apply_hessian(const Cells *m, const double (*u)[NC], const double (*v)[NC],
-                   const double *level, double (*out)[NC]) {
+                   const real *level, double (*out)[NC]) {
+  FLUSH_UNDERFLOW;
   const Tables *t = m->model->tables;
   for (int64_t first = 0; first < m->count; first += LANES) {
     Batch b;
@@ -154,7 +152,9 @@ void apply_hessian(const Cells *m, const double (*u)[NC], const double (*v)[NC],
     lanes nodal[NU], parts[NP], metric[NS][NQ];
     load(m, first, &b);
     FOR(c, NC) {
-      gather(m, &b, u, c, nodal), sample(t, &b.simplex, nodal, at + c);
+      gather(m, &b, u, c, nodal);
+      if (POINTWISE(&b.simplex)) sample(t, &b.simplex, nodal, at + c);
+      else sample_values(t, nodal, at[c].value);
       gather(m, &b, v, c, nodal), sample(t, &b.simplex, nodal, along + c);
     }
     respond(m->model, &b.simplex, m->fields[first / LANES], at, along, response, parts, metric);
@@ -165,6 +165,9 @@ void apply_hessian(const Cells *m, const double (*u)[NC], const double (*v)[NC],
     }
   }
 }
+
+/* The passes from here to the metric's serve only in double precision. */
+#if !SINGLE
 
 /* Add (weight u, .) to `out`. */
 void weigh_values(const Cells *m, const Sampling *sampling, const double *weight,

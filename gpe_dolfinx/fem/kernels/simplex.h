@@ -277,7 +277,7 @@ INLINE void respond(const Model *model, const Simplex *s, const lanes field[NF][
   /* Without AT_POINTS, gradients occur only as such a square in the first part. */
   if (!POINTWISE(s)) FOR(c, NC) {
     diffuse(model, s, c / NR, (v ? v : u) + c, response + c);
-    parts[0] += pair_gradients(s, response + c, u + c) / 2;
+    if (!v) parts[0] += pair_gradients(s, response + c, u + c) / 2;
   }
 }
 

@@ -46,3 +46,33 @@ void add_matrices(int64_t cells, int64_t width, const int32_t *rows, const doubl
       values[start[rows[entry]] + places[entry * width + j]] += matrices[entry * width + j];
   }
 }
+
+/* Each cell has `size` nodes, of which those from `width` on are eliminated. `extension` gives them
+ * from the others. Add what the columns of f have there to the others' entries in `out`. */
+void condense(int64_t cells, int64_t size, int64_t width, const int32_t dofs[][size],
+              const double extension[][size - width][width], int64_t columns,
+              const double f[][columns], int64_t stride, double out[][stride]) {
+  FOR(cell, cells) FOR(c, columns) {
+    double shares[width];
+    FOR(j, width) shares[j] = 0;
+    FOR(i, size - width) FOR(j, width) shares[j] += extension[cell][i][j] * f[dofs[cell][width + i]][c];
+    FOR(j, width) out[dofs[cell][j]][c] += shares[j];
+  }
+}
+
+/* Solve for w at the eliminated nodes, given it at the others. `inverse` is of their own matrix. */
+void extend(int64_t cells, int64_t size, int64_t width, const int32_t dofs[][size],
+            const double extension[][size - width][width],
+            const double inverse[][size - width][size - width], int64_t columns,
+            const double f[][columns], double w[][columns]) {
+  FOR(cell, cells) FOR(c, columns) {
+    double known[size];
+    FOR(j, size) known[j] = (j < width ? w : f)[dofs[cell][j]][c];
+    FOR(i, size - width) {
+      double outer = 0, inner = 0;
+      FOR(j, width) outer += extension[cell][i][j] * known[j];
+      FOR(j, size - width) inner += inverse[cell][i][j] * known[width + j];
+      w[dofs[cell][width + i]][c] = outer + inner;
+    }
+  }
+}
