@@ -5,10 +5,8 @@ import itertools
 import numpy as np
 
 from ..fem.energy import QUICK_DEGREE, Energy, Iterate
-from ..fem.kernels.bridge import Struct
+from ..fem.kernels.bridge import Struct, mesh_kernels
 from ..fem.kernels.build import SINGLE_FLOOR, Accuracy, kernels, path_rule
-from ..fem.space import Space
-from ..geometry.reference import lagrange
 from ..runtime import parallel
 from ..runtime.clock import overdue
 from .cell_data import CellData, own_cells_and_halo
@@ -16,6 +14,7 @@ from .patches import PatchGroup, find_patches
 from .shapes import patch_shape
 
 _ALWAYS_FINISHED = 2000  # cells; on more, steps that the clock leaves no time for count as failed
+_WORTH_COMPILING = 100_000  # cells, from which whole steps too are taken in single precision
 # As in patches.c.
 _CELL_DATA = ("corners", "values", "fields", "shift", "source", "direction", "maps", "curved")
 
@@ -58,45 +57,21 @@ def source_errors(
     return _run(energy, (None, eigenvalues, None, None), *cells, quick)[1]
 
 
-def _lower_the_fields(space: Space, *parts: CellData) -> int:
-    """Give the fields as quadratics if they are, as in most traps; in 3D that saves a quarter
-    of the work. Returns their degree."""
-    high, low = lagrange(space.dim, 2 * space.degree), lagrange(space.dim, 2)
-    if space.dim < 3:
-        return high.degree
-    down, up, fields = high.at(low.nodes).T, low.at(high.nodes).T, parts[0].fields
-
-    def misfits(block: slice) -> bool:
-        values = fields[block].reshape(-1, high.size)
-        return np.abs(values @ down @ up - values).max() > 1e-13 * np.abs(values).max()
-
-    if parallel.anywhere(space.comm, any(map(misfits, space.blocks(high.size)))):
-        return high.degree
-    for part in parts:
-        lowered = part.fields.reshape(-1, high.size) @ down
-        part.fields = lowered.reshape(*part.fields.shape[:2], low.size)
-    return low.degree
-
-
 def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: bool) -> np.ndarray:
-    """Quick steps try single precision first, which serves unless the residual is lost in it."""
+    """Single precision is tried first, and serves unless the residual is lost in it."""
     space = energy.space
-    field_degree = _lower_the_fields(space, own, halo) if quick else 2 * space.degree
-    if quick and energy.fits_single:
-        results = _run_with(energy, whole, own, halo, field_degree, Accuracy(True, True))
-        predicted, cancelled = parallel.summed(space.comm, results[1:].sum(axis=1))
-        if np.inf > predicted > SINGLE_FLOOR * cancelled > np.finfo(np.float32).tiny ** 0.75:
+    pays = quick or parallel.total(space.comm, space.cell_count) > _WORTH_COMPILING
+    if pays and energy.fits_single:
+        results = _run_with(energy, whole, own, halo, Accuracy(quick, single=True))
+        decay, predicted, cancelled = parallel.summed(space.comm, results.sum(axis=1))
+        floor = SINGLE_FLOOR * max(cancelled, np.finfo(np.float32).tiny ** 0.5)
+        if np.isfinite(decay + cancelled) and predicted > floor:
             return results[:2]
-    return _run_with(energy, whole, own, halo, field_degree, Accuracy(short=quick))[:2]
+    return _run_with(energy, whole, own, halo, Accuracy(quick))[:2]
 
 
 def _run_with(
-    energy: Energy,
-    whole: tuple,
-    own: CellData,
-    halo: CellData,
-    field_degree: int,
-    where_smooth: Accuracy,
+    energy: Energy, whole: tuple, own: CellData, halo: CellData, where_smooth: Accuracy
 ) -> np.ndarray:
     """The three results of `step` in patches.c, for each cell."""
     space, functional, full = energy.space, energy.functional, Accuracy()
@@ -104,9 +79,9 @@ def _run_with(
         [*(getattr(part, name) for name in _CELL_DATA), len(part.shift)] for part in (own, halo)
     )
     data, rough = Struct(*itertools.chain(*parts)), np.append(own.rough, halo.rough)
-    is_mixed = where_smooth != full and parallel.anywhere(space.comm, rough)
+    is_mixed = where_smooth.short and parallel.anywhere(space.comm, rough)
     libraries = {
-        accuracy: kernels(space, functional, "patches.c", accuracy, field_degree)
+        accuracy: kernels(space, functional, "patches.c", accuracy)
         for accuracy in [where_smooth] + [full] * is_mixed
     }
 
@@ -118,26 +93,30 @@ def _run_with(
             space.degree,
             accuracy,
             space.mesh.bend_degree,
-            field_degree,
+            energy.field_degree,
         )
         numbers = (*whole, path_rule(functional))
         numbers = tuple(None if a is None else a.astype(accuracy.dtype) for a in numbers)
-        iterate, results = Struct(energy.model(accuracy), *numbers), np.full((len(cells), 3), np.nan)
+        iterate, results = (
+            Struct(energy.model(accuracy), *numbers),
+            np.full((len(cells), 3), np.nan),
+        )
         if not (space.cell_count > _ALWAYS_FINISHED and overdue()) and libraries[accuracy].call(
             "patch_steps", shape, data, iterate, len(cells), cells, orders, results
         ):
             raise MemoryError("no memory for the local flow steps")
         return results
 
-    decays = np.zeros((3, len(rough)))
+    decays, finder = np.zeros((3, len(rough))), mesh_kernels(space.comm, space.dim)
     with parallel.together(space.comm):
-        for group in find_patches(own, halo):
-            cells, results = group.cells, np.empty((len(group.cells), 3))
-            is_rough = rough[cells].any(axis=1) if is_mixed else np.full(len(cells), False)
-            for rows, accuracy in [(is_rough, full), (~is_rough, where_smooth)]:
-                if rows.any():
-                    chosen = slice(None) if rows.all() else rows
-                    results[chosen] = steps(group, chosen, accuracy)
+        for group in find_patches(finder, own, halo):
+            cells = group.cells
+            if is_mixed and (is_rough := rough[cells].any(axis=1)).any():
+                results = np.empty((len(cells), 3))
+                results[is_rough] = steps(group, is_rough, full)
+                results[~is_rough] = steps(group, ~is_rough, where_smooth)
+            else:
+                results = steps(group, slice(None), where_smooth)
             if space.dim < 3:
                 decays[:, cells[:, 0]] = results.T
             else:

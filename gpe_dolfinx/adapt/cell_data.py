@@ -50,7 +50,7 @@ def own_cells_and_halo(
         hinges,
         space.corners,
         space.cell_values(u),
-        energy.field_values,
+        energy.lean_fields,
         shift,
         space.mesh.maps,
         space.mesh.curved.view(np.uint8),

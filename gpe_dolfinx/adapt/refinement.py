@@ -33,7 +33,7 @@ def refine(
             corners = fine.straight_corners(), parents, mesh.straight_corners()
             mesh_kernels(mesh.comm, mesh.dim).call("locate_children", len(codes), *corners, codes)
     straight.geometry.x[:, : mesh.dim] *= mesh.frame.stretch or 1
-    maps, values = (_embedded(mesh.dim, nodal, parents, codes) for nodal in (mesh.maps, values))
+    maps, values = (_embedded(mesh, nodal, parents, codes) for nodal in (mesh.maps, values))
     return balanced(Mesh(straight, maps, mesh.frame), values)
 
 
@@ -52,16 +52,17 @@ def _in_round_coordinates(mesh: Mesh) -> Iterator[None]:
         x *= mesh.frame.stretch or 1
 
 
-def _embedded(dim: int, nodal: np.ndarray, parents: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    embedded, degree = np.empty((len(parents), *nodal.shape[1:])), degree_with(dim, nodal.shape[1])
-    if not degree:
-        return embedded
-    order, kinds = np.argsort(codes.astype(np.uint16), kind="stable"), np.bincount(codes)
-    for code, end in zip(np.flatnonzero(kinds), np.cumsum(kinds[kinds > 0]), strict=True):
-        children = order[end - kinds[code] : end]
-        coarse = nodal.take(parents[children], axis=0)
-        for c in range(nodal.shape[2]):
-            embedded[children, :, c] = coarse[:, :, c] @ _restriction(dim, degree, int(code)).T
+def _embedded(mesh: Mesh, nodal: np.ndarray, parents: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    embedded = np.empty((len(parents), *nodal.shape[1:]))
+    if degree := degree_with(mesh.dim, nodal.shape[1]):
+        occurs = np.bincount(codes) > 0
+        kinds = (np.cumsum(occurs, dtype=np.int32) - 1).take(codes)
+        matrices = [
+            _restriction(mesh.dim, degree, code).T for code in np.flatnonzero(occurs).tolist()
+        ]
+        arrays = (np.ascontiguousarray(array, dtype=float) for array in (matrices, nodal))
+        kernels = mesh_kernels(mesh.comm, mesh.dim)
+        kernels.call("embed", *embedded.shape, parents, kinds, *arrays, embedded)
     return embedded
 
 
@@ -83,7 +84,7 @@ def _split(mesh: Mesh, marked: np.ndarray, gently: bool) -> tuple[dolfinx.mesh.M
     else:
         edges = cell_entities(mesh, 1)[marked]
         if gently:
-            ends = mesh.straight_corners()[marked][:, basix.topology(lagrange(dim, 1).cell)[1]]
+            ends = mesh.straight_corners(marked)[:, basix.topology(lagrange(dim, 1).cell)[1]]
             lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
             edges = edges[lengths > 0.999 * lengths.max(axis=1, keepdims=True)]
         edges = np.flatnonzero(np.bincount(edges.ravel()))

@@ -54,7 +54,10 @@ def _piece_tables(
         *(lagrange(dim, p).node_orders for p in (degree, field_degree, map_degree or 1)),
         np.array([_anchored(element.at(element.nodes @ c)) for c in corners], accuracy.dtype),
         np.array(
-            [sampling(dim, degree, exactness, map_degree, piece, field_degree) for piece in corners],
+            [
+                sampling(dim, degree, exactness, map_degree, piece, field_degree)
+                for piece in corners
+            ],
             accuracy.dtype,
         ),
     ]
@@ -109,4 +112,5 @@ def patch_shape(
             row += entries + [0] * (element.size - len(entries))
         rows.append(row)
     table = np.array(rows, dtype=np.int32)
-    return Struct(*shared_tables, table, len(pieces), len(members), len(unknowns))
+    counts = (len(pieces), len(members), len(unknowns), lagrange(dim, field_degree).size)
+    return Struct(*shared_tables, table, *counts)

@@ -13,12 +13,12 @@ import dolfinx
 import numpy as np
 
 from ..fem.energy import Energy, Iterate
-from ..fem.kernels.build import path_rule
 from ..fem.forms import forms
+from ..fem.kernels.build import path_rule
 from ..fem.meshes import Frame, Mesh, build_mesh
 from ..fem.space import Space, cell_entities
 from ..geometry.domains import Cells, straight_cells
-from ..geometry.reference import degree_with, lagrange, midpoints
+from ..geometry.reference import degree_with, interpolation, lagrange, midpoints
 from ..geometry.symmetry import Symmetry
 from ..runtime import compiler, parallel
 from ..runtime.clock import overdue
@@ -38,6 +38,7 @@ def local_steps(
     parts = own_cells_and_halo(energy, iterate.u, shift)
     names = [field.name for field in fields(CellData) if getattr(parts[0], field.name) is not None]
     data = CellData(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in names})
+    data.fields = data.fields @ interpolation(space.dim, energy.field_degree, 2 * space.degree)
     decays = np.zeros((2, len(data.shift)))
     with parallel.together(space.comm):
         # create_submesh is collective, so each rank works on a copy of its cells and their halo.

@@ -49,7 +49,9 @@ class Background:
     def response(self) -> np.ndarray:
         """The mean fields and their stiffness, as `Energy.local_response` has them."""
         space = self.energy.space
-        return self.energy.local_response(self.iterate.u, lagrange(space.dim, 2 * space.degree).nodes)
+        return self.energy.local_response(
+            self.iterate.u, lagrange(space.dim, 2 * space.degree).nodes
+        )
 
     @cached_property
     def floors(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry.reference import lagrange
+from ..geometry.reference import interpolation, lagrange
 from ..model.functional import Functional
 from ..quadrature.projection import ProjectedPotential
 from ..runtime import parallel
@@ -113,6 +113,9 @@ class Energy:
 
     Attributes:
         lowest: For each cell and species, a floor such that a_u is coercive with V less that.
+        field_values: Of shape (cell, field, node of P_2p).
+        lean_fields: The same at the nodes of `field_degree`, which is 2 if they are all quadratics,
+            as in most traps.
         has_poles: Whether V plunges far below its projection in one of this rank's cells.
     """
 
@@ -134,6 +137,9 @@ class Energy:
         )
         values = [field.values[:, None] for field in fields]
         self.field_values = np.concatenate(values, axis=1) if values[1:] else values[0]
+        self.lean_fields, self.field_degree = self.field_values, 2 * space.degree
+        if space.degree > 1 and all(field.degree <= 2 for field in fields):
+            self.lean_fields, self.field_degree = self.fields_at(2), 2
         self._numbers = functional.gas.numbers | {functional.switch: float(not linear)}
         self._prepare(Accuracy(short=quick))
 
@@ -149,13 +155,14 @@ class Energy:
 
     @cached_property
     def fits_single(self) -> bool:
-        """Whether single precision pays, and has the range for this energy's numbers."""
+        """Whether single precision has the range for this energy's numbers. In 1D it gains
+        nothing."""
         space = self.space
-        if space.dim == 1 or space.degree < QUICK_DEGREE or self.functional.inexact:
+        if space.dim == 1 or self.functional.inexact:
             return False
         sizes = [
             *(np.abs([*self._numbers.values()]), 1 / self.functional.diffusion),
-            *(self.field_values, -self.lowest, space.volumes, 1 / space.volumes),
+            *(self.lean_fields, -self.lowest, space.volumes, 1 / space.volumes),
         ]
         largest = max(size.max(initial=0) for size in sizes)
         return not parallel.anywhere(space.comm, not largest < _SINGLE_RANGE)
@@ -173,8 +180,9 @@ class Energy:
     @cached_property
     def draft(self) -> "Energy | None":
         """In single precision, where the flow's steps are dear or many."""
-        functional = self.functional
-        pays = functional.is_local and (self.space.dim == 3 or not functional.is_convex)
+        functional, space = self.functional, self.space
+        pays = space.degree >= QUICK_DEGREE and (space.dim == 3 or not functional.is_convex)
+        pays = pays and functional.is_local
         return self._with(Accuracy(single=True)) if pays and self.fits_single else None
 
     @property
@@ -209,7 +217,10 @@ class Energy:
     def _prepare(self, accuracy: Accuracy) -> None:
         """Load the kernels, and fill their `Cells`."""
         space, exactness, dtype = self.space, accuracy.exactness(self.space.degree), accuracy.dtype
-        self._accuracy, self.kernels = accuracy, kernels(space, self.functional, "cells.c", accuracy)
+        self._accuracy, self.kernels = (
+            accuracy,
+            kernels(space, self.functional, "cells.c", accuracy),
+        )
         dim, lanes = space.dim, self.kernels.call("lane_count")
         self._at_points = (len(rule(dim, exactness)[1]), lanes)  # the shape of a batch's values
         bent = np.pad(space.mesh.curved, (0, -space.cell_count % lanes)).reshape(-1, lanes)
@@ -223,10 +234,22 @@ class Energy:
             aligned(dtype, int(bent.sum()), dim + dim**2 + 1, *self._at_points),
             np.where(bent, np.cumsum(bent) - 1, -1).astype(np.int32),
         )
-        self._sampling = whole_cell_sampling(
-            dim, space.degree, exactness, space.mesh.bend_degree, dtype
+        fields = (self._sampling(self.field_degree), self.lean_fields, self.lean_fields.shape[2])
+        self.kernels.call("prepare", self._cells, *fields, space.mesh.maps)
+
+    def _sampling(self, field_degree: int) -> np.ndarray:
+        space, accuracy = self.space, self._accuracy
+        rule_and_map = (accuracy.exactness(space.degree), space.mesh.bend_degree)
+        return whole_cell_sampling(
+            space.dim, space.degree, *rule_and_map, field_degree, accuracy.dtype
         )
-        self.kernels.call("prepare", self._cells, self._sampling, self.field_values, space.mesh.maps)
+
+    def fields_at(self, degree: int) -> np.ndarray:
+        """Of shape (cell, field, node of P_degree)."""
+        matrix, fields = interpolation(self.space.dim, self.field_degree, degree), self.lean_fields
+        return (fields.reshape(-1, len(matrix)) @ matrix).reshape(
+            *fields.shape[:2], matrix.shape[1]
+        )
 
     def by_column(self, of_species: np.ndarray) -> np.ndarray:
         """A factor for arrays of nodal values."""
@@ -299,12 +322,14 @@ class Energy:
         self, field: int, values: np.ndarray, cells: np.ndarray | slice = slice(None)
     ) -> None:
         self.field_values[cells, field] = values
-        self.kernels.call("set_field", self._cells, self._sampling, self.field_values, field)
+        self.lean_fields, self.field_degree = self.field_values, 2 * self.space.degree
+        fields = (self._sampling(self.field_degree), self.lean_fields, self.lean_fields.shape[2])
+        self.kernels.call("set_field", self._cells, *fields, field)
 
     def weighted_mass(self, weight: np.ndarray, u: np.ndarray) -> np.ndarray:
         """(weight·u, ·), for a weight at the nodes that hold the fields."""
-        image = self.space.zeros()
-        self.kernels.call("weigh_values", self._cells, self._sampling, weight, u, image)
+        image, sampling = self.space.zeros(), self._sampling(2 * self.space.degree)
+        self.kernels.call("weigh_values", self._cells, sampling, weight, u, image)
         self.space.add_up(image)[self.space.boundary] = 0
         return image
 
@@ -419,8 +444,9 @@ class Energy:
         space, species = self.space, self.functional.species
         squares = (u.T[:, space.dofs[cells]] @ space.element.at(places).T) ** 2
         n = squares.reshape(species, space.components // species, *squares.shape[1:]).sum(axis=1)
-        fields = self.field_values[cells] @ lagrange(space.dim, 2 * space.degree).at(places).T
-        return np.concatenate([space.positions(places, cells), n, fields.transpose(1, 0, 2)])
+        basis = lagrange(space.dim, self.field_degree).at(places).T
+        fields = self.lean_fields[cells].transpose(1, 0, 2) @ basis
+        return np.concatenate([space.positions(places, cells), n, fields])
 
     def local_response(self, u: np.ndarray, places: np.ndarray) -> np.ndarray:
         """∂F/∂n and 2n·∂²F/∂n² at barycentric places, each of shape (species, cell, place).

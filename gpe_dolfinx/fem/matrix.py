@@ -60,12 +60,11 @@ class _Rows:
         place = np.zeros(len(numbers), dtype=np.int64)
         place[self._dofs.ravel()] = np.arange(self._dofs.size)
         cells, nodes = np.divmod(place[self.nodes], self.width)
-        weights = space.element.nodes[nodes]
-        columns = np.where(weights > 1e-12, numbers[space.dofs[cells, :vertices]], -1)
+        weights = space.element.nodes.take(nodes, axis=0)
+        columns = numbers[space.dofs[:, :vertices]].take(cells, axis=0)
         sizes = ((len(cells), self.size), (count, PETSc.DECIDE))
-        order = columns.argsort(axis=1) + vertices * np.arange(len(columns))[:, None]
-        kept = order[columns.take(order) >= 0]
-        starts = np.append(0, np.cumsum(np.bincount(kept // vertices, minlength=len(cells))))
+        kept = np.flatnonzero((columns >= 0) & (weights > 1e-12))
+        starts = np.searchsorted(kept, vertices * np.arange(len(cells) + 1))
         rows = (starts.astype(PETSc.IntType), columns.take(kept).astype(PETSc.IntType))
         return PETSc.Mat().createAIJ(sizes, csr=(*rows, weights.take(kept)), comm=space.comm)
 

@@ -64,10 +64,10 @@ class Mesh:
         """That of the maps, or 0 if they are affine, so that the `corners` say it all."""
         return self.map_degree * (self.map_degree > 1)
 
-    def straight_corners(self) -> np.ndarray:
+    def straight_corners(self, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Of shape (cell, vertex, dim)."""
         vertices = np.ascontiguousarray(self.straight.geometry.x[:, : self.dim])
-        return np.take(vertices, compat.geometry_dofmap(self.straight), axis=0)
+        return np.take(vertices, compat.geometry_dofmap(self.straight)[cells], axis=0)
 
     @cached_property
     def curved(self) -> np.ndarray:

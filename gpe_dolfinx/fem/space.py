@@ -72,7 +72,7 @@ class Space:
         self.faces = np.full(self.corners.shape[:2], Face.INNER, dtype=np.uint8)
         cells, opposite = np.nonzero(self._outer_facets())
         vertices = (opposite[:, None] + 1 + np.arange(self.dim)) % (self.dim + 1)
-        corners = self.mesh.straight_corners()[cells[:, None], vertices]
+        corners = self.mesh.straight_corners(cells)[np.arange(len(cells))[:, None], vertices]
         self.faces[cells, opposite] = self.mesh.frame.boundary.faces(self.symmetry, corners)
         self.open_facets = (self.faces == Face.MIRROR) | (self.faces == Face.REFLECTING)
         self.boundary_facets = np.nonzero((self.faces == Face.WALL) | (self.faces == Face.NODE))

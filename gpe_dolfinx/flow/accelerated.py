@@ -11,7 +11,6 @@ import numpy as np
 from ..fem.energy import QUICK_DEGREE, Energy, Iterate
 from ..fem.kernels.build import SINGLE_FLOOR
 from ..fem.lanczos import Coefficients, Lanczos, condition_estimate
-from ..geometry.reference import lagrange
 from .base import Flow, LocalSteps
 from .line import RIGHT_ANGLE, Line, Trial
 
@@ -112,8 +111,7 @@ class AcceleratedFlow(Flow):
         if energy.space.components > 1:
             stiffness = np.minimum(stiffness, 0)
         extra = _least(stiffness + np.minimum(mean_field, 0))
-        at_nodes = lagrange(space.dim, 2 * space.degree).at(space.element.nodes).T
-        potentials = np.array([V.values @ at_nodes for V in energy.potentials])
+        potentials = energy.fields_at(space.degree)[:, : len(mean_field)].transpose(1, 0, 2)
         floor = np.maximum(_least(potentials + np.maximum(mean_field, 0)), energy.lowest)
         shift = np.maximum(extra - self.iterate.levels, -floor)
         quick = energy.space.degree >= QUICK_DEGREE

@@ -30,6 +30,7 @@ class Lagrange:
         facets = self._element.entity_closure_dofs[dim - 1]
         self.facet_nodes = np.array(facets[::-1] if dim == 1 else facets)  # opposite each vertex
 
+    @cache  # noqa: B019, as `lagrange` keeps every element anyway
     def ufl(self, components: int = 1) -> basix.ufl._ElementBase:
         return basix.ufl.element(
             "Lagrange",
@@ -77,6 +78,12 @@ class Lagrange:
 @cache
 def lagrange(dim: int, degree: int) -> Lagrange:
     return Lagrange(dim, degree)
+
+
+@cache
+def interpolation(dim: int, degree: int, to_degree: int) -> np.ndarray:
+    """The matrix that takes rows of nodal values to those at the nodes of another degree."""
+    return np.ascontiguousarray(lagrange(dim, degree).at(lagrange(dim, to_degree).nodes).T)
 
 
 def degree_with(dim: int, nodes: int) -> int:

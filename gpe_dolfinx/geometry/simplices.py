@@ -1,7 +1,5 @@
 """Simplices, given by their corners or nodes of shape (cell, node, dim)."""
 
-import math
-
 import numpy as np
 
 from .reference import degree_with, lagrange
@@ -9,9 +7,11 @@ from .reference import degree_with, lagrange
 
 def cell_volumes(corners: np.ndarray) -> np.ndarray:
     edges, dim = corners[:, 1:] - corners[:, :1], corners.shape[2]
-    if dim == 2:  # ten times as fast as the general case
+    if dim == 1:
+        return np.abs(edges[:, 0, 0])
+    if dim == 2:  # these are many times as fast as NumPy's determinant
         return np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
-    return np.abs(np.linalg.det(edges)) / math.factorial(dim)
+    return np.abs(np.einsum("ka,ka->k", np.cross(edges[:, 0], edges[:, 1]), edges[:, 2])) / 6
 
 
 def points_in_cells(corners: np.ndarray, barycentric: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ _MORE_POINTS = 6  # on each axis: such a panel still costs a tenth of an adaptiv
 @dataclass
 class ProjectedPotential(Projection):
     exact: Potential
+    degree: float = math.inf  # at most, in any cell
 
 
 class Patchwork(NamedTuple):
@@ -80,11 +81,12 @@ def project(
         else:
             groups.append((cells, piece, False))
     parts = [vars(on(*group)) for group in groups]
+    degree = max(math.inf if curved else piece.polynomial_degree for _, piece, curved in groups)
     if len(parts) == 1:
-        return ProjectedPotential(**parts[0], exact=potential)
+        return ProjectedPotential(**parts[0], exact=potential, degree=degree)
     order = np.argsort(np.concatenate([np.flatnonzero(cells) for cells, *_ in groups]))
     merged = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-    return ProjectedPotential(**merged, exact=potential)
+    return ProjectedPotential(**merged, exact=potential, degree=degree)
 
 
 def _project(potential: Potential, work: Patchwork) -> Projection:

@@ -5,7 +5,6 @@ for all its arrays again. At millions of unknowns that is a sixth of the run.
 """
 
 import ctypes
-import mmap
 import os
 import platform
 from collections.abc import Iterator
@@ -16,7 +15,6 @@ _KEEP = {_MMAP_MAX: 0, _TRIM_THRESHOLD: -1}
 # glibc cannot report its settings. These are what it adapts to in a process with large arrays.
 _USUAL = {_MMAP_MAX: 65536, _MMAP_THRESHOLD: 32 << 20, _TRIM_THRESHOLD: 64 << 20}
 _LARGE = 64 << 20  # above any threshold that glibc adapts to
-_HUGE_HEAP = 1 << 30  # address space alone, until it is used
 
 
 def _user_tuned_malloc() -> bool:
@@ -32,21 +30,11 @@ def reusing_memory() -> Iterator[None]:
         yield
         return
     _set(_KEEP)
-    _ask_for_huge_pages()
     try:
         yield
     finally:
         _set(_USUAL)
         ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
-
-
-def _ask_for_huge_pages() -> None:
-    """For the next part of the heap, which then takes far fewer page faults. Linux may refuse."""
-    libc, size = ctypes.CDLL(None), ctypes.c_size_t(_HUGE_HEAP)
-    libc.malloc.restype = ctypes.c_void_p
-    if hasattr(mmap, "MADV_HUGEPAGE") and (block := libc.malloc(size)):
-        libc.madvise(ctypes.c_void_p(block - block % mmap.PAGESIZE), size, mmap.MADV_HUGEPAGE)
-        libc.free(ctypes.c_void_p(block))
 
 
 @contextmanager

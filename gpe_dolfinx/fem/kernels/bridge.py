@@ -67,7 +67,7 @@ def library(comm: MPI.Comm, files: tuple[str, ...], density: str = "", **sizes: 
 
 def mesh_kernels(comm: MPI.Comm, dim: int) -> Library:
     """Those that do not depend on the energy or the degree. Collective."""
-    return library(comm, ("sparse.c", "children.c"), DIM=dim, SINGLE=0)
+    return library(comm, ("sparse.c", "children.c", "neighbours.c"), DIM=dim, SINGLE=0)
 
 
 def aligned(dtype: type, *shape: int) -> np.ndarray:

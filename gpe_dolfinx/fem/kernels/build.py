@@ -35,9 +35,7 @@ class Accuracy(NamedTuple):
         return np.float32 if self.single else np.float64
 
 
-def kernels(
-    space: Space, functional: Functional, file: str, accuracy: Accuracy, field_degree: int = 0
-) -> Library:
+def kernels(space: Space, functional: Functional, file: str, accuracy: Accuracy) -> Library:
     """One of the C files. Collective."""
     dim, degree, element = space.dim, space.degree, space.element
     return library(
@@ -53,7 +51,7 @@ def kernels(
         NT=len(path_rule(functional)[0]),
         NU=element.size,
         NI=element.interior,
-        NW=math.comb((field_degree or 2 * degree) + dim, dim),
+        NW=math.comb(2 * degree + dim, dim),
         NG=math.comb(degree - 1 + dim, dim),
         NM=math.comb(2 + dim, dim),
         NQ=len(rule(dim, accuracy.exactness(degree))[1]),

@@ -38,24 +38,25 @@ static void finish(int n, const Sum *sums, double *out) {
 
 int lane_count(void) { return LANES; }
 
-/* A function of degree 2p at the points, from nodal values that are `stride` apart for each cell. */
-static void sample_batch(const Cells *m, const Sampling *sampling, const double *values, int stride,
-                         int64_t first, lanes *out) {
+/* A field at the points, from `count` nodal values that are `stride` apart for each cell. */
+static void sample_batch(const Cells *m, const Sampling *sampling, const double *values, int count,
+                         int stride, int64_t first, lanes *out) {
   lanes nodal[NW];
-  FOR(l, LANES) FOR(k, NW) nodal[k][l] = values[MIN(first + l, m->count - 1) * stride + k];
-  sample_field(sampling, nodal, out);
+  FOR(l, LANES) FOR(k, count) nodal[k][l] = values[MIN(first + l, m->count - 1) * stride + k];
+  sample_field(sampling, count, nodal, out);
 }
 
-void set_field(const Cells *m, const Sampling *sampling, const double *fields, int64_t f) {
+void set_field(const Cells *m, const Sampling *sampling, const double *fields, int64_t count,
+               int64_t f) {
   for (int64_t first = 0; first < m->count; first += LANES)
-    sample_batch(m, sampling, fields + f * NW, NF * NW, first, m->fields[first / LANES][f]);
+    sample_batch(m, sampling, fields + f * count, count, NF * count, first, m->fields[first / LANES][f]);
 }
 
 /* Sample the fields and the curved cells' maps, once for all passes. */
-void prepare(const Cells *m, const Sampling *sampling, const double *fields,
+void prepare(const Cells *m, const Sampling *sampling, const double *fields, int64_t count,
              const double (*maps)[NX][DIM]) {
   FLUSH_UNDERFLOW;
-  FOR(f, NF) set_field(m, sampling, fields, f);
+  FOR(f, NF) set_field(m, sampling, fields, count, f);
   for (int64_t first = 0; first < m->count; first += LANES) {
     lanes nodes[DIM][NX];
     if (!NX || m->bend_of_batch[first / LANES] < 0) continue;
@@ -176,7 +177,7 @@ void weigh_values(const Cells *m, const Sampling *sampling, const double *weight
     Batch b;
     lanes w[NQ], nodal[NU], value[NQ];
     load(m, first, &b);
-    sample_batch(m, sampling, weight, NW, first, w);
+    sample_batch(m, sampling, weight, NW, NW, first, w);
     FOR(c, NC) {
       gather(m, &b, u, c, nodal), sample_values(m->model->tables, nodal, value);
       FOR(q, NQ) value[q] *= w[q] * b.simplex.weight[q];

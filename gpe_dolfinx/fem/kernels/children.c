@@ -21,3 +21,15 @@ void locate_children(int64_t count, const double (*children)[DIM + 1][DIM], cons
     }
   }
 }
+
+/* The children's nodal values from their parents', by the transposed matrix of each one's kind. */
+void embed(int64_t count, int64_t size, int64_t components, const int32_t *parent,
+           const int32_t *kind, const double matrices[][size][size],
+           const double coarse[][size][components], double fine[][size][components]) {
+  for (int64_t cell = 0; cell < count; cell++) FOR(c, components) {
+    double values[size];
+    FOR(i, size) values[i] = 0;
+    FOR(j, size) FOR(i, size) values[i] += matrices[kind[cell]][j][i] * coarse[parent[cell]][j][c];
+    FOR(i, size) fine[cell][i][c] = values[i];
+  }
+}

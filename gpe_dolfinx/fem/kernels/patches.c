@@ -5,7 +5,7 @@
 typedef struct {
   const double (*corners)[DIM + 1][DIM];
   const double (*values)[NU][NC];
-  const double (*fields)[NF][NW];
+  const double *fields; /* [cell][NF][field_nodes] */
   const double (*shift)[NS];
   const double (*source)[NU][NC];    /* or NULL */
   const double (*direction)[NU][NC]; /* a z for which E''(u) z takes the place of E'(u); or NULL */
@@ -27,12 +27,12 @@ typedef struct {
 typedef struct {
   const int32_t (*vertex_order)[DIM + 1]; /* these four: for each way to list a cell's vertices */
   const int32_t (*node_order)[NU];
-  const int32_t (*field_order)[NW];
+  const int32_t *field_order;
   const int32_t (*map_order)[NX];
   const real (*restriction)[NU][NU]; /* these two: for each kind of piece */
   const Sampling *sampling;
   const Piece *pieces;
-  int64_t piece_count, member_count, unknowns;
+  int64_t piece_count, member_count, unknowns, field_nodes;
 } Shape;
 
 /* What a local step needs of the whole domain: for each species its eigenvalue, and for each norm
@@ -124,10 +124,11 @@ INLINE void substitute(int n, int kept, int stride, const lanes *A, lanes (*rhs)
 INLINE void gather(const Shape *shape, const CellData *data, int64_t cell, int order, int l,
                    Member *m) {
   if (cell >= data->count) cell -= data++->count;
-  const int32_t *nodes = shape->node_order[order];
+  const int32_t *nodes = shape->node_order[order], count = shape->field_nodes;
   FOR(a, DIM) ANCHOR(DIM + 1, data->corners[cell][shape->vertex_order[order][i]][a], *m->corner + a, DIM, l);
   FOR(c, NC) ANCHOR(NU, data->values[cell][nodes[i]][c], m->u[c], 1, l);
-  FOR(f, NF) FOR(k, NW) m->field[f][k][l] = data->fields[cell][f][shape->field_order[order][k]];
+  FOR(f, NF) FOR(k, count)
+    m->field[f][k][l] = data->fields[(cell * NF + f) * count + shape->field_order[order * count + k]];
   FOR(j, NS) m->shift[j][l] = data->shift[cell][j];
   if (data->source) FOR(c, NC) ANCHOR(NU, data->source[cell][nodes[i]][c], m->source[c], 1, l);
   if (data->direction) FOR(c, NC) ANCHOR(NU, data->direction[cell][nodes[i]][c], m->direction[c], 1, l);
@@ -176,7 +177,7 @@ static lanes assemble(const Shape *shape, const Piece *piece, const Member *m, c
   lanes nodal[NU], parts[NP], metric[NS][NQ], source[NQ], terms = ZERO;
   Sampled response[NC], *z = data->direction ? w->delta : w->u;
   place(shape, piece, m, model, w);
-  FOR(f, NF) sample_field(shape->sampling + piece->kind, m->field[f], w->field[f]);
+  FOR(f, NF) sample_field(shape->sampling + piece->kind, shape->field_nodes, m->field[f], w->field[f]);
   FOR(c, NC) {
     restrict_to(shape, piece, m->u[c], nodal);
     sample(t, s, nodal, w->u + c);

@@ -55,7 +55,7 @@ typedef struct {
 
 /* From a cell's nodal data to the points of the cell itself, or of a piece of it. */
 typedef struct {
-  real field[NQ][NW];
+  real field[NQ][NW]; /* fields of a lower degree use only the first columns */
   real map[1 + DIM][NQ][NX];
 } Sampling;
 
@@ -137,8 +137,8 @@ static void bend(const Sampling *sampling, const lanes nodes[DIM][NX], Bend *b) 
   }
 }
 
-static void sample_field(const Sampling *sampling, const lanes *nodal, lanes *out) {
-  contract(NQ, NW, *sampling->field, NW, 1, nodal, out);
+static void sample_field(const Sampling *sampling, int count, const lanes *nodal, lanes *out) {
+  contract(NQ, count, *sampling->field, NW, 1, nodal, out);
 }
 
 INLINE void locate(const Tables *t, const Simplex *s, int q, lanes x[DIM]) {

@@ -61,7 +61,8 @@ def sampling(
 ) -> np.ndarray:
     """`Sampling` in simplex.h, for the part of a cell that has these barycentric corners."""
     nodes, points = lagrange(dim, 2 * degree).nodes @ corners, rule(dim, exactness)[0]
-    parts = [field_at_points(dim, degree, exactness) @ lagrange(dim, field_degree).at(nodes)]
+    field = field_at_points(dim, degree, exactness) @ lagrange(dim, field_degree).at(nodes)
+    parts = [np.pad(field, ((0, 0), (0, len(nodes) - field.shape[1])))]
     if map_degree:
         element = lagrange(dim, map_degree)
         on_part = np.concatenate([[element.at(points)], element.derivatives_at(points)])
@@ -70,5 +71,7 @@ def sampling(
 
 
 @cache
-def whole_cell_sampling(dim: int, degree: int, exactness: int, map_degree: int, dtype: type) -> np.ndarray:
-    return sampling(dim, degree, exactness, map_degree, np.eye(dim + 1), 2 * degree).astype(dtype)
+def whole_cell_sampling(
+    dim: int, degree: int, exactness: int, map_degree: int, field_degree: int, dtype: type
+) -> np.ndarray:
+    return sampling(dim, degree, exactness, map_degree, np.eye(dim + 1), field_degree).astype(dtype)
