@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 
-from ..fem.energy import QUICK_DEGREE, Energy, Iterate
+from ..fem.energy import QUICK_DEGREE, Energy
+from ..fem.iterate import Iterate
 from ..fem.kernels.bridge import Struct, mesh_kernels
 from ..fem.kernels.build import SINGLE_FLOOR, Accuracy, kernels, path_rule
 from ..runtime import parallel

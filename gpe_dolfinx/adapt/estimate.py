@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
 from ..fem.evaluation import by_species
+from ..fem.iterate import Iterate
 from ..fem.kernels.tables import rule
 from ..fem.space import Space, nodal_peaks
 from ..model.density import diff

@@ -17,7 +17,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.space import nodal_peaks
 from ..geometry.search import zoom
 from ..quadrature.rules import drawn_in

@@ -12,8 +12,9 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
 from ..fem.forms import forms
+from ..fem.iterate import Iterate
 from ..fem.kernels.build import path_rule
 from ..fem.meshes import Frame, Mesh, build_mesh
 from ..fem.space import Space, cell_entities

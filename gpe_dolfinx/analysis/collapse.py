@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 
 _SQUEEZES = 4.0 ** np.arange(1, 11)
 

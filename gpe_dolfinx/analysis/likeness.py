@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
 from ..fem.evaluation import by_species, evaluate
+from ..fem.iterate import Iterate
 from ..runtime import parallel
 from .vortices import find_vortices
 

@@ -4,7 +4,8 @@ All is collective.
 """
 
 from ..adapt.estimate import Estimate
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..geometry.domains import Domain, FreeSpace
 from ..model.extent import far_potential, open_wells
 from ..model.potentials import format_point

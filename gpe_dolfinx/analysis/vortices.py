@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..fem.energy import Iterate
 from ..fem.evaluation import centre_of, values_at
+from ..fem.iterate import Iterate
 from ..fem.space import Space, nodal_peaks
 from ..output.record import Vortex
 from ..runtime import parallel

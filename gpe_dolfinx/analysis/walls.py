@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ..adapt.estimate import Estimate
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.space import Space
 from ..geometry.domains import Domain, FreeSpace
 from ..geometry.reference import barycentric

@@ -10,8 +10,9 @@ import numpy as np
 from ..adapt.batched import source_errors
 from ..adapt.estimate import Estimate, calibration, field_errors
 from ..analysis.walls import domain_error
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
 from ..fem.hessian import Form, Points
+from ..fem.iterate import Iterate
 from ..runtime import parallel
 from .forces import Fields
 from .numbers import NUMBERS

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
 from ..fem.hessian import Form, Jet, Points, second_derivatives
+from ..fem.iterate import Iterate
 from ..fem.space import Space
 from ..geometry.reference import lagrange
 from ..geometry.symmetry import Symmetry

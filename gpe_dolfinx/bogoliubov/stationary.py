@@ -8,7 +8,7 @@ from ..analysis.collapse import has_collapsed
 from ..convergence import checks
 from ..convergence.policy import AcceleratedRule
 from ..convergence.saddles import SADDLES
-from ..fem.energy import Iterate
+from ..fem.iterate import Iterate
 from ..fem.resolvent import Resolvent
 from ..flow.base import Flow
 from ..runtime import parallel

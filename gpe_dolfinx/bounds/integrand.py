@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..geometry.domains import Domain
 from ..quadrature.pieces import pieces
 from .forms import forms

@@ -4,7 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.kernels.tables import rule
 from ..geometry.reference import lagrange
 from ..model.density import diff

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..adapt.estimate import Estimate
 from ..analysis.collapse import has_collapsed
-from ..fem.energy import Iterate
+from ..fem.iterate import Iterate
 from ..flow.accelerated import AcceleratedFlow
 from ..flow.base import Flow
 from ..runtime.clock import Clock

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..fem.energy import Iterate
+from ..fem.iterate import Iterate
 from ..flow.newton import NewtonFlow, Step
 from .numbers import POLICY
 

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from ..model.functional import Functional
 from ..quadrature.projection import ProjectedPotential
 from ..runtime import parallel
 from ..runtime.errors import SolverError
+from .iterate import ROUND_OFF, Iterate
 from .kernels.bridge import Struct, aligned
 from .kernels.build import Accuracy, kernels
 from .kernels.tables import field_at_points, rule, tables, whole_cell_sampling
@@ -22,68 +22,7 @@ QUICK_DEGREE = 4  # from which cells are resolved well enough for the short cuts
 _SMOOTH = 1e-2  # a field's misfit in a cell, beside its variation there
 _NEGLIGIBLE = 1e-5  # the same, beside the cell's kinetic energy
 _LEAST_KINETIC = 1e-3  # of a wave as long as the domain: a uniform ideal gas has no other scale
-_INTERACTIONS = ("interaction", "spin", "dipolar", "self_gravity")
-_ROUND_OFF = 2e-14  # of the energy's parts
 _SINGLE_RANGE = 1e15  # products of numbers within it stay clear of single precision's ends
-
-
-@dataclass
-class Iterate:
-    """A function that meets the constraints, with all that one pass over the cells tells of it.
-
-    Attributes:
-        norms, eigenvalues, metric_norms: For each species: (u, u); λ, equation (5), which is twice
-            the chemical potential; and a_u(u, u).
-        residual: r = E′(u) − λ(u, ·).
-        mass: The functional (u, ·).
-        cell_mass: Of shape (cell, species).
-        kinetic: The energy of the gradients, with those of all terms that change a mass.
-        precision: The round-off in the energy, as a share of its parts.
-    """
-
-    u: np.ndarray
-    energy: float
-    parts: dict[str, float]
-    norms: np.ndarray
-    eigenvalues: np.ndarray
-    metric_norms: np.ndarray
-    residual: np.ndarray
-    mass: np.ndarray
-    cell_mass: np.ndarray
-    kinetic: float
-    precision: float = _ROUND_OFF
-
-    @property
-    def chemical_potential(self) -> float:
-        """E′(u)[u] / 2, for each atom."""
-        return float(self.eigenvalues @ self.norms / self.norms.sum()) / 2
-
-    @property
-    def levels(self) -> np.ndarray:
-        """Each species' chemical potential."""
-        return self.eigenvalues / 2
-
-    @property
-    def scale(self) -> float:
-        """What the tolerance is relative to."""
-        return max(abs(sum(self.parts.values())), self.kinetic)
-
-    @property
-    def internal(self) -> float:
-        """The size of the energy's variations, whatever constant is added to V."""
-        return self.kinetic + abs(self.interaction)
-
-    @property
-    def interaction(self) -> float:
-        return sum(self.parts.get(name, 0.0) for name in _INTERACTIONS)
-
-    @property
-    def internal_per_atom(self) -> float:
-        return self.internal / float(self.norms.sum())
-
-    @property
-    def round_off(self) -> float:
-        return self.precision * sum(map(abs, self.parts.values()))
 
 
 class Pass(NamedTuple):
@@ -273,7 +212,7 @@ class Energy:
 
     def hessian(self, u: np.ndarray, eigenvalues: np.ndarray, v: np.ndarray) -> np.ndarray:
         """The functional E″(u)[v, ·] − λ(v, ·). hessian.py assembles the same."""
-        image, levels = self.space.zeros(), eigenvalues.astype(self._accuracy.dtype)
+        image, levels = self.space.zeros(), np.array(eigenvalues, self._accuracy.dtype)
         if self.is_draft:  # which has a short range
             v = v * (1 / (size := _largest(v)))
         self.kernels.call("apply_hessian", self._cells, u, v, levels, image)
@@ -391,18 +330,20 @@ class Energy:
             found.mass,
             found.cell_mass,
             max(kinetic, _LEAST_KINETIC * longest_wave * float(found.norms.sum())),
-            float(np.finfo(np.float32).eps) if self.is_draft else _ROUND_OFF,
+            float(np.finfo(np.float32).eps) if self.is_draft else ROUND_OFF,
         )
 
     def level_slopes(self, iterate: Iterate) -> list[np.ndarray]:
         """For each of the constraints' groups, the functional by which a tangent changes μ."""
         if self.functional.is_linear:
             return []
-        u, groups = iterate.u, self.constraints.groups
-        return [
-            self.hessian(u, iterate.eigenvalues, self.by_column(g / (2 * g @ iterate.norms)) * u)
-            for g in groups
-        ]
+        if iterate.level_slopes is None:
+            scalings = (
+                self.by_column(g / (2 * g @ iterate.norms)) for g in self.constraints.groups
+            )
+            u, eigenvalues = iterate.u, iterate.eigenvalues
+            iterate.level_slopes = [self.hessian(u, eigenvalues, c * u) for c in scalings]
+        return iterate.level_slopes
 
     def curvature(self, iterate: Iterate) -> np.ndarray:
         """E's second derivatives by factors on the groups' norms."""

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .energy import Energy, Iterate
+from .energy import Energy
+from .iterate import Iterate
 
 Coefficients = list[tuple[float, float]]  # each step's length, and its conjugation ratio
 

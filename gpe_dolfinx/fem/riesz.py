@@ -20,6 +20,11 @@ _JACOBI_BESIDE_P1 = {
     "mg_levels_ksp_type": "preonly",
     "mg_levels_pc_type": "jacobi",
 }
+_ONE_SWEEP_EACH_WAY = {  # half the work of symmetric sweeps, and the cycle is still symmetric
+    "pc_mg_distinct_smoothup": "",
+    "mg_levels_pc_sor_local_forward": "",
+    "mg_levels_up_pc_sor_local_backward": "",
+}
 _AMG_OPTIONS = {
     "hypre": {
         "pc_hypre_type": "boomeramg",
@@ -185,6 +190,9 @@ class _Block:
         pc.setMGInterpolation(1, embedding)
         coarse = {f"mg_coarse_{name}": value for name, value in amg.items()}
         if self._matrix.coarse is None:
+            if smoother["mg_levels_ksp_type"] == "richardson" and not self._user_options:
+                smoother |= {k.replace("levels", "levels_up"): v for k, v in smoother.items()}
+                smoother |= _ONE_SWEEP_EACH_WAY
             return options | smoother | coarse | {"pc_mg_galerkin": "both"}
         pc.getMGCoarseSolve().setOperators(self._matrix.coarse.petsc)
         return options | _JACOBI_BESIDE_P1 | coarse

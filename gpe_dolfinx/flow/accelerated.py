@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fem.energy import QUICK_DEGREE, Energy, Iterate
+from ..fem.energy import QUICK_DEGREE, Energy
+from ..fem.iterate import Iterate
 from ..fem.kernels.build import SINGLE_FLOOR
 from ..fem.lanczos import Coefficients, Lanczos, condition_estimate
 from .base import Flow, LocalSteps
 from .line import RIGHT_ANGLE, Line, Trial
 
 _RIESZ_TOLERANCE = 0.3
-_LONG_DESCENT = 30  # steps, after which one cycle of multigrid does for a solve
+_LONG_DESCENT = 30  # steps, after which one cycle of multigrid does for Lanczos's solves too
 _STEPS_PER_METRIC = 100
 _STALE_METRIC = 0.2  # the fall of E, as a share of the internal energy, that outdates a_u
 _CAUTIOUS_ANGLE = 0.2  # a longer step could jump the barrier that keeps a gas from collapse
@@ -198,7 +199,9 @@ class AcceleratedFlow(Flow):
         if not (self._solved and self._solved[0] is self.iterate):
             is_due = len(self.energies) % _STEPS_PER_METRIC == 0
             self._renew_metric(is_due and not self.energy.functional.is_linear)
-            self._solved = self.iterate, self._riesz_map(-self.iterate.residual)
+            hasty = not self.energy.functional.is_convex  # where steps are many, and gain little
+            w = self.riesz.solve(-self.iterate.residual, _RIESZ_TOLERANCE, hasty)
+            self._solved = self.iterate, w
         return self._solved[1]
 
 

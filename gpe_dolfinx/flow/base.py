@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.riesz import RieszSolver
 from .line import Trial
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 
 RIGHT_ANGLE = math.pi / 2 - 1e-6
 _MOST_TRIALS = 12

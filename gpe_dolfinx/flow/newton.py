@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.resolvent import Basis, Resolvent, products
 from .accelerated import AcceleratedFlow
 

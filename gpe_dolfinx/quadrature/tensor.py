@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 
 import basix
 import numpy as np
@@ -41,21 +41,26 @@ class TensorRule:
         self.points = np.stack(collapse(list(grid)), axis=-1).reshape(-1, dim + 1)
         weights = [line.weights * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim)]
         self.mean = _tensor_product(weights) * math.factorial(dim)
-        self.basis = element.at(self.points)
-        # The basis is a combination of Legendre products, which the Gauss nodes determine.
-        polynomials = legendre_at(line.nodes, degree)
-        expansion = (polynomials * line.weights[:, None] * (2 * np.arange(degree + 1) + 1)).T
-        in_legendre = self.basis.reshape(*grid[0].shape, -1)
-        for axis in range(dim):
-            in_legendre = np.moveaxis(np.tensordot(expansion, in_legendre, (1, axis)), 0, axis)
-        inverse = np.linalg.inv(element.mass)
-        self.from_moments = in_legendre.reshape(-1, element.size) @ inverse
-        self.from_samples = (self.basis * self.mean[:, None] / math.factorial(dim)) @ inverse
-        self.dim = dim
+        self._element, self._inverse = element, np.linalg.inv(element.mass)
+        weighted = element.at(self.points) * (self.mean[:, None] / math.factorial(dim))
+        self.from_samples, self.dim = weighted @ self._inverse, dim
         # A line of sentinels speaks for the strip along the boundary, and so for the vertices.
         gaps = np.maximum(line.weights, line.nodes[1])
         strips = [gaps * (1 - line.nodes) ** (dim - 1 - k) for k in range(dim)]
         self._across = [_tensor_product(strips[:k] + strips[k + 1 :]) for k in range(dim)]
+
+    @cached_property
+    def from_moments(self) -> np.ndarray:
+        """The basis is a combination of Legendre products, which the Gauss nodes determine."""
+        line, element = self.line, self._element
+        polynomials = legendre_at(line.nodes, element.degree)
+        expansion = (
+            polynomials * line.weights[:, None] * (2 * np.arange(element.degree + 1) + 1)
+        ).T
+        in_legendre = element.at(self.points).reshape(*[len(line.nodes)] * self.dim, -1)
+        for axis in range(self.dim):
+            in_legendre = np.moveaxis(np.tensordot(expansion, in_legendre, (1, axis)), 0, axis)
+        return in_legendre.reshape(-1, element.size) @ self._inverse
 
     def error(self, samples: np.ndarray) -> np.ndarray:
         """The mean misfit at the sentinels, over all lines along all axes."""
@@ -90,7 +95,11 @@ def one_panel(function: Function, corners: np.ndarray, degree: int, more: int = 
         values = samples @ rule.from_samples
         result.values[block] = values + mean
         result.error[block] = np.maximum(rule.error(samples) - 1e-14 * np.abs(mean[:, 0]), 0)
-        result.roughness[block] = (samples - values @ rule.basis.T) ** 2 @ rule.mean
+        # By Pythagoras, less its round-off.
+        whole, kept = samples**2 @ rule.mean, np.einsum("kn,kn->k", values @ element.mass, values)
+        result.roughness[block] = np.maximum(
+            whole * (1 - 1e-13) - kept * math.factorial(rule.dim), 0
+        )
     return result
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..adapt.estimate import Estimate
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.space import Space
 from .history import History, LevelEntry
 from .task import Task

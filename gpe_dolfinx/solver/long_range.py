@@ -10,8 +10,9 @@ import numpy as np
 
 from ..adapt.batched import source_errors
 from ..adapt.estimate import Estimate, calibration
-from ..fem.energy import Energy, Iterate, Pass
+from ..fem.energy import Energy, Pass
 from ..fem.evaluation import centre_of
+from ..fem.iterate import Iterate
 from ..fem.poisson import Poisson, product_at_nodes
 from ..fem.space import Space
 from ..geometry.reference import lagrange

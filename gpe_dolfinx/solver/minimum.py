@@ -13,7 +13,8 @@ from ..adapt.estimate import Estimate, QuadratureDemand, estimate_error
 from ..analysis.metastable import check_held
 from ..analysis.walls import domain_error, wider_box
 from ..convergence.policy import Demand, Rule
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.riesz import RieszSolver
 from ..fem.space import Space, nodal_peaks
 from ..flow.base import Flow

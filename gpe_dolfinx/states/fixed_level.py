@@ -16,7 +16,8 @@ from ..adapt.estimate import Estimate, calibration
 from ..convergence import checks
 from ..convergence.numbers import POLICY
 from ..convergence.policy import AcceleratedRule, is_beaten
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.lanczos import Lanczos
 from ..flow.base import Flow
 from ..runtime import parallel

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..convergence.numbers import POLICY
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
+from ..fem.iterate import Iterate
 from ..fem.resolvent import Basis, Resolvent, orthonormal
 from ..model.extent import far_potential
 from ..runtime import parallel

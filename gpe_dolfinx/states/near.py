@@ -10,8 +10,9 @@ from ..convergence.numbers import POLICY
 from ..convergence.saddles import SADDLES
 from ..expressions.parser import parse
 from ..expressions.rewriting import dependencies
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
 from ..fem.evaluation import by_species
+from ..fem.iterate import Iterate
 from ..fem.riesz import RieszSolver
 from ..fem.space import Space
 from ..flow.accelerated import AcceleratedFlow

@@ -13,8 +13,9 @@ from ..analysis.metastable import check_held
 from ..analysis.walls import wider_box
 from ..convergence.numbers import POLICY
 from ..convergence.saddles import SADDLES, Newton, blur
-from ..fem.energy import Energy, Iterate
+from ..fem.energy import Energy
 from ..fem.evaluation import by_species, evaluate
+from ..fem.iterate import Iterate
 from ..fem.riesz import RieszSolver
 from ..fem.space import Space
 from ..flow.guesses import Guess

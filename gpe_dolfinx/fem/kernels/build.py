@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Accuracy(NamedTuple):
         return 2 * degree + 2 if self.short else 4 * degree
 
     @property
-    def dtype(self) -> type:
+    def dtype(self) -> Any:
         return np.float32 if self.single else np.float64
 
 
