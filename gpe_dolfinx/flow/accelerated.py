@@ -199,7 +199,8 @@ class AcceleratedFlow(Flow):
         if not (self._solved and self._solved[0] is self.iterate):
             is_due = len(self.energies) % _STEPS_PER_METRIC == 0
             self._renew_metric(is_due and not self.energy.functional.is_linear)
-            hasty = not self.energy.functional.is_convex  # where steps are many, and gain little
+            # Among local minima the steps are many, and each gains little.
+            hasty = self.energy.space.dim > 1 and not self.energy.functional.is_convex
             w = self.riesz.solve(-self.iterate.residual, _RIESZ_TOLERANCE, hasty)
             self._solved = self.iterate, w
         return self._solved[1]
