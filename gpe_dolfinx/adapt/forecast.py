@@ -28,6 +28,20 @@ def next_aim(degree: int, error: float, goal: float) -> float | None:
     return stage if error < reach * stage and degree > 2 else None
 
 
+def _log_density(space: Space, indicators: np.ndarray, power: float) -> np.ndarray:
+    """Of the error, at each cell's nodes: its own at the centre, with its neighbours' trend."""
+    numbers = np.finfo(float)
+    least = max(numbers.eps * parallel.largest(space.comm, indicators), float(numbers.tiny))
+    own = np.log(np.maximum(indicators, least)) - power * np.log(space.volumes)
+    vertices, ones = space.dofs[:, : space.dim + 1], np.ones((1, space.dim + 1, 1))
+    sums, counts = (
+        space.sum_at(vertices, terms[:, None, None] * ones)[vertices, 0]
+        for terms in (own, np.ones(len(own)))
+    )
+    around = sums / counts
+    return (around + (own - around.mean(axis=1))[:, None]) @ space.element.nodes.T
+
+
 def refine_until(
     space: Space, values: np.ndarray, indicators: np.ndarray, aim: float
 ) -> tuple[Mesh, np.ndarray]:
@@ -37,11 +51,10 @@ def refine_until(
         1 + 2 * space.degree / space.dim,
         4 ** (-space.degree / space.dim),
     )
-    with np.errstate(divide="ignore"):
-        density = np.maximum(np.log(indicators), -1e3) - power * np.log(space.volumes)
-    values = np.dstack([values, np.broadcast_to(density[:, None], values.shape[:2])])
+    values = np.dstack([values, _log_density(space, indicators, power)])
     for _ in range(_MOST_PASSES):
-        errors = np.exp(values[:, 0, -1] + power * np.log(cell_volumes(mesh.corners)))
+        logs = values[:, : space.dim + 1, -1].mean(axis=1)
+        errors = np.exp(logs + power * np.log(cell_volumes(mesh.corners)))
         if (total := parallel.total(mesh.comm, errors)) < aim / _LEAST_GAIN**0.5:
             break
         theta = _SHARE_PER_PASS * (1 - aim / total) / (1 - kept)

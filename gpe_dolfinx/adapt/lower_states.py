@@ -111,6 +111,10 @@ def _bottoms(energy: Energy, species: int, mu: float) -> np.ndarray:
     potential, bottoms = energy.potentials[species], energy.lowest[:, species].copy()
     spread = potential.values.max(axis=1) - bottoms
     steep = np.flatnonzero((mu < bottoms) & (bottoms < mu + spread / 2))
+    if formula := potential.exact.formula:
+        corners = energy.space.corners[steep].T
+        least = formula.ranges(corners.min(axis=1), corners.max(axis=1), [formula.result])[0, 0]
+        steep = steep[least < mu]
     with parallel.together(energy.space.comm):
         for cells in np.split(steep, range(500, len(steep), 500)):
             search = zoom(potential.exact.sample, drawn_in(energy.space.corners[cells]))

@@ -42,7 +42,12 @@ class Lagrange:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The basis, of shape (point, function), at points in barycentric coordinates."""
-        return self.tabulate(0, points)[0]
+        if len(points) < self.size:
+            return self.tabulate(0, points)[0]
+        # Basix's own product of these two is several times as slow.
+        kind, places = basix.PolynomialType.legendre, np.ascontiguousarray(points[:, 1:])
+        orthonormal = basix.tabulate_polynomials(kind, self.cell, self.degree, places)
+        return orthonormal.T @ self._element.coefficient_matrix.T
 
     def derivatives_at(self, points: np.ndarray) -> np.ndarray:
         return self.tabulate(1, points)[1:]

@@ -66,9 +66,13 @@ class TensorRule:
         """The mean misfit at the sentinels, over all lines along all axes."""
         count, error = len(self.line.nodes), np.zeros(len(samples))
         for axis, across in enumerate(self._across):
-            lines = samples.reshape(-1, count, count ** (self.dim - 1 - axis)).transpose(0, 2, 1)
-            misfits = np.abs(lines.reshape(-1, count) @ self.line.misfits.T)
-            error += misfits.reshape(len(samples), -1) @ np.repeat(across, 2)
+            if (inner := count ** (self.dim - 1 - axis)) > 1:
+                ends = np.abs(self.line.misfits @ samples.reshape(-1, count, inner)).transpose(
+                    1, 0, 2
+                )
+            else:
+                ends = np.abs(self.line.misfits @ samples.reshape(-1, count).T)
+            error += (ends[0] + ends[1]).reshape(len(samples), -1) @ across
         return math.factorial(self.dim) * error
 
 

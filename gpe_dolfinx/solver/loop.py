@@ -20,6 +20,7 @@ def adaptive_flow(
     """
     clock, began, grading, widenings = task.clock, task.clock.working_seconds, Grading(), 0
     arrival = start.arrival(task)  # lines 1 and 2
+    aim = None
     del start  # or its mesh would stay in memory
     while True:  # line 3
         level, entry = goal.solve(task, arrival)  # lines 4 to 10
@@ -32,12 +33,12 @@ def adaptive_flow(
             return level, history, reason
 
         with clock.phase("marking"):  # line 12: Algorithm 1
-            plan = plan_refinement(task, level, grading)
+            plan = plan_refinement(task, level, grading, aim)
             plan, reason = affordable(plan, level, clock, clock.working_seconds - began)
         if reason:
             return level, history, reason
 
-        began = clock.working_seconds
+        began, aim = clock.working_seconds, plan.forecast[1] if plan.forecast else None
         arrival = Arrival(level.space, level.iterate.u, history, carried=level.carried)
         del level
         with clock.phase("refinement"):  # lines 13 and 14

@@ -70,8 +70,8 @@ def plan_for_growth(level: Level, growth: float) -> Plan:
             return plan
 
 
-def plan_refinement(task: Task, level: Level, grading: Grading) -> Plan:
-    """Collective."""
+def plan_refinement(task: Task, level: Level, grading: Grading, last_aim: float | None) -> Plan:
+    """`last_aim` is that of the forecast which led to this level. Collective."""
     space, estimate, theta = level.space, level.estimate, task.settings.theta
     if task.settings.refinement == "uniform":
         return Plan(np.full(space.cell_count, True))
@@ -86,5 +86,8 @@ def plan_refinement(task: Task, level: Level, grading: Grading) -> Plan:
         if not plan.depths and (aim := next_aim(space.degree, estimate.reducible, goal)):
             if level.has_soft_modes:  # on a middling mesh, where the steps are still cheap
                 aim = max(aim, _SOFT_STAGE * goal * (estimate.reducible > 2 * _SOFT_STAGE * goal))
+            elif last_aim and aim == goal:
+                # A forecast that missed by more than the room left for it will miss again.
+                aim *= np.clip(last_aim / estimate.reducible / _AIM[space.dim], _AIM[space.dim], 1)
             plan.forecast = estimate.indicators, aim / (_DRIFT if level.has_soft_modes else 1)
     return plan
