@@ -199,3 +199,14 @@ def test_potentials_are_integrated_over_curved_cells(potential, exact):
     energy = energy_on(round_mesh("curved"), 6, "plain", potential, tolerance=1e-9)
     integral = energy.apply(energy.space.zeros() + 1).parts["potential"]
     assert integral == pytest.approx(exact, abs=1e-6)
+
+
+def test_one_cycle_of_multigrid_is_symmetric_and_positive():
+    energy = energy_on(shaken_mesh(2, 12), 3)
+    space, riesz = energy.space, RieszSolver(energy.space)
+    riesz.assemble(energy, bump(space), in_cells(energy))
+    f, g = (energy.apply(bump(space, seed)).derivative for seed in (1, 2))
+    from_f, from_g = (riesz.solve(right, 0.3, hasty=True) for right in (f, g))
+    riesz.close()
+    assert space.dot(from_f, g) == pytest.approx(space.dot(from_g, f), rel=1e-10)
+    assert space.dot(from_f, f) > 0

@@ -5,8 +5,12 @@ import pytest
 from helpers import COMM, KINDS, bump, energy_on, mesh_from, round_mesh, shaken_mesh
 
 import gpe_dolfinx as gpe
+from gpe_dolfinx.adapt import batched
+from gpe_dolfinx.adapt.forecast import refine_until
 from gpe_dolfinx.adapt.marking import doerfler
 from gpe_dolfinx.adapt.refinement import refine, refine_mesh
+from gpe_dolfinx.fem.riesz import RieszSolver
+from gpe_dolfinx.flow.accelerated import AcceleratedFlow
 from gpe_dolfinx.runtime import parallel
 
 
@@ -67,3 +71,22 @@ def test_curved_spaces_are_nested():
     assert fine.space.unknowns > space.unknowns
     parts = fine.apply(fine.space.from_cell_values(values)).parts
     assert parts == pytest.approx(energy.apply(u).parts, rel=1e-11)
+
+
+@pytest.mark.parametrize("gain", [3, 30])
+def test_a_forecast_lands_near_its_aim(gain):
+    """The estimate that is found on the new mesh is the one that was forecast for it."""
+
+    def solved(mesh):
+        energy = energy_on(mesh, 3, potential="3 + x + 400 * r^2")
+        riesz = RieszSolver(energy.space)
+        flow = AcceleratedFlow(energy, energy.at(bump(energy.space)), riesz)
+        while flow.slope > 1e-10 and flow.step():
+            pass
+        riesz.close()
+        return energy.space, flow.iterate.u, flow.indicators(batched.local_steps)
+
+    space, u, indicators = solved(shaken_mesh(2, 14))
+    aim = parallel.total(COMM, indicators) / gain
+    mesh, _ = refine_until(space, space.cell_values(u), indicators, aim)
+    assert aim / 2 < parallel.total(COMM, solved(mesh)[2]) < 2 * aim
