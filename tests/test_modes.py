@@ -8,11 +8,12 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import scipy.special
-from helpers import COMM, DATA, run_gpe, slow_but
+from helpers import COMM, DATA, bump, energy_of, run_gpe, shaken_mesh, slow_but
 
 import gpe_dolfinx as gpe
 from experiments.references import LINE, MIXTURES, PLANE, SPACE, TRAP
 from gpe_dolfinx.bogoliubov import goal
+from gpe_dolfinx.bogoliubov.sectors import Background
 from gpe_dolfinx.fem import factors
 from gpe_dolfinx.runtime import parallel
 
@@ -93,6 +94,14 @@ def test_the_centre_of_mass_swings_at_the_traps_frequencies(seed):
     V = " + ".join(f"({w} * {x})^2 / 2" for w, x in zip(trap, "xy", strict=False))
     found = modes_of(gpe.Problem(gpe.free_space(dim), V, beta, interaction=further), dim)
     assert found.frequencies == pytest.approx(np.sort(trap), rel=1e-6)
+
+
+def test_the_linear_gas_of_the_estimates_feels_the_whole_mean_field():
+    problem = gpe.Problem(gpe.box((-1, 1), (-1, 1)), "3 + x + 4 * r^2", 7)
+    energy = energy_of(problem, shaken_mesh(2, 3), 3, 0.1)
+    state = energy.at(bump(energy.space))
+    linear = Background(problem, energy, state).linear(energy.space)
+    assert np.allclose(linear.apply(state.u).derivative, energy.apply(state.u).derivative, 0, 1e-12)
 
 
 @pytest.mark.slow

@@ -75,7 +75,8 @@ class Background:
     @cached_property
     def _fields(self) -> list[ProjectedPotential]:
         potentials = zip(self.energy.potentials, self.response[0], strict=True)
-        felt = [replace(V, values=V.values + np.maximum(mean, 0)) for V, mean in potentials]
+        is_linear = self.energy.functional.is_linear
+        felt = [V if is_linear else V.plus(np.maximum(mean, 0)) for V, mean in potentials]
         return [*felt, *self.energy.fields[len(felt) :]]
 
     def hessian(self, points: Points, linear: Energy | None = None) -> Form:

@@ -7,7 +7,7 @@ cell, as far as the projection's integrals are; and no form depends on the poten
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -38,6 +38,10 @@ _MORE_POINTS = 6  # on each axis: such a panel still costs a tenth of an adaptiv
 class ProjectedPotential(Projection):
     exact: Potential
     degree: float = math.inf  # at most, in any cell
+
+    def plus(self, values: np.ndarray) -> "ProjectedPotential":
+        """With a function of P_2p added, which is given as `values` are."""
+        return replace(self, values=self.values + values, degree=math.inf)
 
 
 class Patchwork(NamedTuple):
