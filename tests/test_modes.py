@@ -14,8 +14,10 @@ import gpe_dolfinx as gpe
 from experiments.references import LINE, MIXTURES, PLANE, SPACE, TRAP
 from gpe_dolfinx.bogoliubov import goal
 from gpe_dolfinx.bogoliubov.sectors import Background
+from gpe_dolfinx.bogoliubov.stationary import stationary
 from gpe_dolfinx.fem import factors
 from gpe_dolfinx.runtime import parallel
+from gpe_dolfinx.solver.minimum import estimate_flow
 
 IN_2D = [1, 1, 1.4643145086, 1.4643145086, 1.89963452, 1.89963452, 2, 2.3591954212, 2.3591954212]
 IN_2D += [2.6893383318] * 2
@@ -94,6 +96,19 @@ def test_the_centre_of_mass_swings_at_the_traps_frequencies(seed):
     V = " + ".join(f"({w} * {x})^2 / 2" for w, x in zip(trap, "xy", strict=False))
     found = modes_of(gpe.Problem(gpe.free_space(dim), V, beta, interaction=further), dim)
     assert found.frequencies == pytest.approx(np.sort(trap), rel=1e-6)
+
+
+def test_the_states_estimate_shows_the_mesh_and_not_the_iteration(monkeypatch):
+    ratios = []
+
+    def watched(task, *others):
+        flow, estimate = stationary(task, *others)
+        ratios.append(estimate.discretisation / estimate_flow(task, flow).discretisation)
+        return flow, estimate
+
+    monkeypatch.setattr(goal, "stationary", watched)
+    assert modes_of(gpe.Problem(LINE, TRAP, 1e4), 2, tol=1e-5).converged
+    assert 0.5 < min(ratios) <= max(ratios) < 2
 
 
 def test_the_linear_gas_of_the_estimates_feels_the_whole_mean_field():

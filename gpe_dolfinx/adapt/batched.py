@@ -62,12 +62,13 @@ def _run(energy: Energy, whole: tuple, own: CellData, halo: CellData, quick: boo
     """Single precision is tried first, and serves unless the residual is lost in it."""
     space = energy.space
     pays = quick or parallel.total(space.comm, space.cell_count) > _WORTH_COMPILING
-    if pays and energy.fits_single:
+    if pays and energy.fits_single and not energy.is_lost_in_single:
         results = _run_with(energy, whole, own, halo, Accuracy(quick, single=True))
         decay, predicted, cancelled = parallel.summed(space.comm, results.sum(axis=1))
         floor = SINGLE_FLOOR * max(cancelled, np.finfo(np.float32).tiny ** 0.5)
         if np.isfinite(decay + cancelled) and predicted > floor:
             return results[:2]
+        energy.is_lost_in_single = True
     return _run_with(energy, whole, own, halo, Accuracy(quick))[:2]
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from ..adapt.estimate import Estimate
 from ..analysis.collapse import has_collapsed
 from ..convergence import checks
+from ..convergence.numbers import POLICY
 from ..convergence.policy import AcceleratedRule
 from ..convergence.saddles import SADDLES
 from ..fem.iterate import Iterate
@@ -36,21 +37,36 @@ def stationary(
         if has_collapsed(flow.energy, flow.iterate):
             raise parallel.shared(SolverError("on the modes' finer mesh the gas collapses"))
         functional, internal = flow.energy.functional, flow.iterate.internal
-        allowed = allowed if is_strict else max(allowed, NUMBERS.state_share * estimate.reducible)
-        # A linear problem's H hangs on the state only through μ.
-        accuracy = NUMBERS.state_share * allowed if functional.is_linear else allowed**2 / internal
-        if factorises and (is_strict or not functional.is_convex):  # soft modes slow the flow
-            iterate, gain = _by_newton(
-                Background(task.problem, flow.energy, flow.iterate), accuracy
+        by_factors = factorises and (is_strict or not functional.is_convex)  # for soft modes
+        for _ in range(POLICY.most_rounds):
+            wanted = max(allowed, 0 if is_strict else NUMBERS.state_share * estimate.reducible)
+            # A linear problem's H hangs on the state only through μ.
+            accuracy = (
+                NUMBERS.state_share * wanted if functional.is_linear else wanted**2 / internal
             )
-            if gain < math.inf and iterate.energy <= flow.iterate.energy + estimate.total:
-                flow.iterate, left = iterate, gain
-                flow.energies.append(iterate.energy)
-        if left == math.inf:
-            checks.algebraic_error(rule.descent, accuracy)
-            left = rule.descent.algebraic_error
+            if left <= accuracy:
+                break
+            left = _take_newtons(task, flow, accuracy, estimate.total) if by_factors else math.inf
+            if left == math.inf:
+                checks.algebraic_error(rule.descent, accuracy)
+                left = rule.descent.algebraic_error
+            # The indicators may have mostly shown the algebraic error.
+            earlier, estimate = estimate, rule.renewed(estimate)
+            if estimate is earlier:
+                break
     estimate.iteration = left if functional.is_linear else math.sqrt(left * internal)
     return flow, estimate
+
+
+def _take_newtons(task: Task, flow: Flow, accuracy: float, slack: float) -> float:
+    """Move the flow to where Newton's steps end, unless that is higher by more than `slack`.
+    Returns what is left to gain there, or infinity."""
+    iterate, gain = _by_newton(Background(task.problem, flow.energy, flow.iterate), accuracy)
+    if not (gain < math.inf and iterate.energy <= flow.iterate.energy + slack):
+        return math.inf
+    flow.iterate = iterate
+    flow.energies.append(iterate.energy)
+    return gain
 
 
 def _by_newton(background: Background, accuracy: float) -> tuple[Iterate, float]:

@@ -122,7 +122,7 @@ class AcceleratedRule(Rule[AcceleratedFlow]):
             return flow.energies[-1] - demand.to_beat
 
         self.descent.run(lambda: max(gamma * flow.gain, share * self.target, gamma * trail()))
-        estimate, steps = self._renewed(None), len(flow.energies)
+        estimate, steps = self.renewed(None), len(flow.energies)
         if not (is_convex or has_collapsed(flow.energy, flow.iterate)):
             error = estimate.reducible
             self.descent.run(
@@ -130,7 +130,7 @@ class AcceleratedRule(Rule[AcceleratedFlow]):
             )
         self.has_soft_modes = len(flow.energies) > steps
         checks.sign(self.descent, max(estimate.discretisation, self.target))
-        return self._renewed(estimate)
+        return self.renewed(estimate)
 
     def verify(self, estimate: Estimate) -> Estimate:
         """Each check that fails has moved the flow on, or has named cells to refine."""
@@ -142,7 +142,7 @@ class AcceleratedRule(Rule[AcceleratedFlow]):
             found = checks.algebraic_error(
                 descent, accuracy, POLICY.mu_slack * target if settles_mu else None
             )
-            verified, estimate = self.flow.iterate, self._renewed(estimate)
+            verified, estimate = self.flow.iterate, self.renewed(estimate)
             self.checks, error = found, max(estimate.discretisation, least)
             if POLICY.caution * POLICY.algebraic_share * error < accuracy:
                 continue  # the indicators had mostly shown the algebraic error
@@ -154,9 +154,10 @@ class AcceleratedRule(Rule[AcceleratedFlow]):
                 found["no_saddle"] = checks.no_saddle(descent, target)
             if self.flow.iterate is verified or self.demand.must_stop(self.flow):
                 break
-        return self._renewed(estimate)
+        return self.renewed(estimate)
 
-    def _renewed(self, estimate: Estimate | None) -> Estimate:
+    def renewed(self, estimate: Estimate | None) -> Estimate:
+        """A new one, if the flow has gained enough to outdate it."""
         gain = self.flow.gain - self._estimated_at
         if estimate is None or gain > POLICY.stale * estimate.discretisation:
             estimate, self._estimated_at = self.demand.estimate(self.flow), self.flow.gain

@@ -56,7 +56,10 @@ class Energy:
         lean_fields: The same at the nodes of `field_degree`, which is 2 if they are all quadratics,
             as in most traps.
         has_poles: Whether V plunges far below its projection in one of this rank's cells.
+        is_lost_in_single: Whether a residual has been too small for single precision's indicators.
     """
+
+    is_lost_in_single = False
 
     def __init__(
         self,

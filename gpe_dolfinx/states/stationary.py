@@ -108,9 +108,13 @@ def made_stationary(task: Task, arrival: Arrival, allowed: float) -> tuple[Newto
     with task.clock.phase("flow"), newton_flow(energy, first) as flow:
         newton = Newton(flow, lambda: bool(task.clock.stop_reason(comm)), follows=False)
         is_found = newton.run(SADDLES.resolved * first.internal)
-        estimate = estimate_flow(task, flow)
-        accuracy = max(allowed, POLICY.minor * estimate.reducible) ** 2 / first.internal
-        is_found = is_found and newton.run(max(estimate.total, POLICY.minor * allowed), accuracy)
+        for _ in range(POLICY.most_rounds):
+            estimate, steps = estimate_flow(task, flow), len(flow.energies)
+            accuracy = max(allowed, POLICY.minor * estimate.reducible) ** 2 / first.internal
+            error = max(estimate.total, POLICY.minor * allowed)
+            is_found = is_found and newton.run(error, accuracy)
+            if np.ptp(flow.energies[steps - 1 :]) <= POLICY.stale * error:
+                break  # or else the indicators may have mostly shown the algebraic error
     has_strayed = Stationary().has_strayed(energy, first, flow.iterate)
     if (has_strayed or not is_found) and not task.clock.stop_reason(comm):
         raise parallel.shared(SolverError("on a finer mesh, Newton's method has lost the state"))
