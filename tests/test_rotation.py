@@ -27,6 +27,12 @@ def test_one_vortex(sense):
     assert ring[1] / ring[0] == pytest.approx(1j * sense, abs=1e-3)
 
 
+def test_a_poor_start_is_given_up_early_whichever_rank_follows_it():
+    first, with_vortex, _ = rotating(0.3, starts=3, tol=1e-5).record["starts"]
+    assert with_vortex["energy"] > first["energy"] + 0.1
+    assert with_vortex["error_estimate"] > 100 * first["error_estimate"]
+
+
 @pytest.mark.slow
 def test_seven_vortices():
     state = rotating(0.8)

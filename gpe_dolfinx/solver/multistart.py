@@ -62,7 +62,9 @@ class Multistart:
         comm = self._task.problem.comm
         while (number := len(self.ranked)) < len(starts):
             start = starts[number]
-            if may_share and comm.size > 1 and starts[number + 1 :] and self._is_light(start):
+            # Without the first one's energy to beat, a rank would follow a poor start to the end.
+            are_several_rivals = 0 < number < len(starts) - 1
+            if may_share and comm.size > 1 and are_several_rivals and self._is_light(start):
                 finishes = self._shared_out(starts, number, after_level)
             else:
                 finishes = [self._follow(starts, number, start, self._lowest, after_level)]
