@@ -49,8 +49,9 @@ def find_patches(kernels: Library, own: CellData, halo: CellData) -> Iterator[Pa
         groups = _edge_stars(kernels, vertices, hinges)
     else:
         groups = _facet_patches(kernels, vertices, hinges, len(own.vertices))
+    mirrored = open_facets.any()
     for group in groups:
-        yield from _by_open_facets(group, open_facets) if open_facets.any() else [group]
+        yield from _by_open_facets(group, open_facets) if mirrored else [group]
 
 
 def _by_open_facets(group: PatchGroup, open_facets: np.ndarray) -> Iterator[PatchGroup]:
