@@ -60,6 +60,25 @@ def test_both_forms_agree_where_a_patch_is_the_whole_mesh(degree):
     assert_close(decays(batched, energy), decays(submesh, energy), 1e-8)
 
 
+@pytest.mark.parametrize(("dim", "degree"), [(1, 8), (2, 6), (3, 4)])
+def test_quick_steps_hold_at_a_steep_wall(dim, degree):
+    """No quadratic follows this V across a cell, and the best one is negative in places."""
+    energy = energy_on(shaken_mesh(dim, 2), degree, potential=f"1e5 * x^{2 * degree}")
+    iterate = energy.at(bump(energy.space))
+    quick, whole = (
+        by_position(energy.space, batched.local_steps(energy, iterate, in_cells(energy), flag)[1])
+        for flag in (True, False)
+    )
+    assert_close(quick, whole, 0.1)
+
+
+def test_a_pole_at_the_wall_is_refined_no_further_than_it_needs():
+    state = gpe.ground_state(gpe.Problem(gpe.box((0, 10)), "x^2 / 2 + 1 / x^2"), tol=1e-4)
+    assert state.converged
+    assert state.energy == pytest.approx(2.5, rel=1e-4)
+    assert len(state.levels) < 10
+
+
 def test_both_forms_agree_on_tiny_decays():
     state = gpe.ground_state(gpe.Problem(gpe.box((-1, 1), cells=3), "3 + x + 4 * r^2", 7), tol=1e-9)
     space, u = state.snapshot.on_mesh()

@@ -186,8 +186,9 @@ static lanes assemble(const Shape *shape, const Piece *piece, const Member *m, c
   respond(model, s, w->field, w->u, data->direction ? z : NULL, response, parts, metric);
   FOR(j, NS) {
     FOR(q, NQ) metric[j][q] += 2 * m->shift[j] * s->weight[q];
-    (SHORT && EVEN(s) && !TENSOR ? tabled_matrix : operator_matrix)(
-        model, s, j, metric[j], piece->count, piece->nodes, w->A[j]);
+    const int is_tabled = SHORT && EVEN(s) && !TENSOR &&
+                          tabled_matrix(model, s, j, metric[j], piece->count, piece->nodes, w->A[j]);
+    if (!is_tabled) operator_matrix(model, s, j, metric[j], piece->count, piece->nodes, w->A[j]);
   }
   FOR(c, NC) {
     const int j = c / NR;

@@ -282,14 +282,23 @@ INLINE void respond(const Model *model, const Simplex *s, const lanes field[NF][
 }
 
 /* `operator_matrix` from tables alone, on an EVEN simplex without a TENSOR. It keeps as much of w as
- * the short rule integrates exactly, which is its quadratic part. */
-static void tabled_matrix(const Model *model, const Simplex *s, int species, const lanes *w,
-                          const int n, const int32_t *chosen, lanes A[NU][NU]) {
+ * the short rule integrates exactly, which is its quadratic part. It returns 0 and does nothing if
+ * the rest exceeds a tenth of the operator, as at a steep wall, where that part can be negative. */
+static int tabled_matrix(const Model *model, const Simplex *s, int species, const lanes *w,
+                         const int n, const int32_t *chosen, lanes A[NU][NU]) {
   const Tables *t = model->tables;
-  lanes quadratic[NM], metric[DIM][DIM];
+  lanes quadratic[NM], kept[NQ], metric[DIM][DIM], kinetic = ZERO;
   contract(NM, NQ, *t->quadratics, NQ, 1, w, quadratic);
+  contract(NQ, NM, *t->quadratics, 1, NQ, quadratic, kept);
   FOR(k, DIM) FOR(l, k + 1)
     metric[k][l] = model->diffusion[species] * s->mode_weight * dot(DIM, s->inverse[k], s->inverse[l]);
+  FOR(k, DIM) kinetic += (real)(M_PI * M_PI) * metric[k][k]; /* of half a wave across the simplex */
+  flags strays = {0};
+  FOR(q, NQ) {
+    const lanes rest = 10 * (w[q] - t->weights[q] * kept[q]), whole = w[q] + t->weights[q] * kinetic;
+    strays |= (rest > whole) | (-rest > whole);
+  }
+  FOR(l, LANES) if (strays[l]) return 0;
   FOR(i, n) FOR(j, i + 1) {
     const real *stiffness = t->stiffness[chosen[i]][chosen[j]];
     lanes stiff = ZERO, heavy = ZERO;
@@ -297,6 +306,7 @@ static void tabled_matrix(const Model *model, const Simplex *s, int species, con
     FOR(m, NM) heavy += t->quadratic_mass[chosen[i]][chosen[j]][m] * quadratic[m];
     A[i][j] = stiff + heavy;
   }
+  return 1;
 }
 
 /* The lower triangle of the integrals of grad phi_i . D grad phi_j + w phi_i phi_j, for
