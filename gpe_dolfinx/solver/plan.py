@@ -87,7 +87,9 @@ def plan_refinement(task: Task, level: Level, grading: Grading, last_aim: float 
             if level.has_soft_modes:  # on a middling mesh, where the steps are still cheap
                 aim = max(aim, _SOFT_STAGE * goal * (estimate.reducible > 2 * _SOFT_STAGE * goal))
             elif last_aim and aim == goal:
-                # A forecast that missed by more than the room left for it will miss again.
-                aim *= np.clip(last_aim / estimate.reducible / _AIM[space.dim], _AIM[space.dim], 1)
+                # A forecast that missed by more than the room left for it will miss again,
+                # though by less on the finer mesh.
+                room = _AIM[space.dim]
+                aim *= np.clip(last_aim / estimate.reducible / room, room**0.5, 1)
             plan.forecast = estimate.indicators, aim / (_DRIFT if level.has_soft_modes else 1)
     return plan
