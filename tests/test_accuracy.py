@@ -52,6 +52,12 @@ def test_gases_shapes_and_mixtures_meet_their_energy_and_chemical_potential(name
         assert mu_error(state, reference.mu) <= allowed
 
 
+@pytest.mark.parametrize("name", ["attractive", "droplet"])
+def test_mu_settles_although_the_first_steps_miss_the_soft_modes(name):
+    state = gpe.ground_state(REFERENCES[name].problem(), tol=1e-9)
+    assert mu_error(state, REFERENCES[name].mu) <= 3e-9 * scale(state)
+
+
 @pytest.mark.parametrize(
     ("name", "degree"),
     [

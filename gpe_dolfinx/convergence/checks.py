@@ -53,10 +53,11 @@ def _newton_step(
         condition = max(
             flow.condition, condition_estimate(lanczos.coefficients[-POLICY.plateau_steps :])
         )
-        left = lanczos.remainder(max(POLICY.caution * condition, hidden_condition))
+        worst = max(POLICY.caution * condition, hidden_condition)
+        left = lanczos.remainder(worst)
         changes.append(max((abs(energy.space.dot(q, lanczos.change)) for q in slopes), default=0))
         # The changes to come fall at conjugate gradients' rate.
-        ahead = (changes[-1] + changes[-2] / 3) * max(1, condition**0.5 / 2)
+        ahead = (changes[-1] + changes[-2] / 3) * max(1, worst**0.5 / 2)
         flow.condition, has_settled = condition, ahead <= (mu_accuracy or 0)
         if (left <= accuracy and has_settled) or len(changes) > budget or descent.must_stop():
             break
