@@ -52,6 +52,14 @@ def test_gases_shapes_and_mixtures_meet_their_energy_and_chemical_potential(name
         assert mu_error(state, reference.mu) <= allowed
 
 
+def test_a_pole_at_the_wall_is_refined_no_further_than_it_needs():
+    reference = REFERENCES["centrifugal1d"]
+    state = gpe.ground_state(reference.problem(), tol=1e-4)
+    assert state.converged
+    assert state.energy == pytest.approx(reference.energy, rel=1e-4)
+    assert len(state.levels) < 10
+
+
 @pytest.mark.parametrize("name", ["attractive", "droplet"])
 def test_mu_settles_although_the_first_steps_miss_the_soft_modes(name):
     state = gpe.ground_state(REFERENCES[name].problem(), tol=1e-9)

@@ -72,13 +72,6 @@ def test_quick_steps_hold_at_a_steep_wall(dim, degree):
     assert_close(quick, whole, 0.1)
 
 
-def test_a_pole_at_the_wall_is_refined_no_further_than_it_needs():
-    state = gpe.ground_state(gpe.Problem(gpe.box((0, 10)), "x^2 / 2 + 1 / x^2"), tol=1e-4)
-    assert state.converged
-    assert state.energy == pytest.approx(2.5, rel=1e-4)
-    assert len(state.levels) < 10
-
-
 def test_both_forms_agree_on_tiny_decays():
     state = gpe.ground_state(gpe.Problem(gpe.box((-1, 1), cells=3), "3 + x + 4 * r^2", 7), tol=1e-9)
     space, u = state.snapshot.on_mesh()
